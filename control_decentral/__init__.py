@@ -3,18 +3,18 @@
 import logging as _logging
 
 from . import conic, operators, plants
-from ._analysis import Analysis, analyze
-from ._controller import Controller
-from ._errors import ConvergenceError, InfeasibleError, SynthesisError
-from ._path import SparsityPath, sparsity_path
-from ._problem import DesignProblem, design_problem
-from ._synthesis import decentralized_h2
-from .analysis._certificate import Certificate
+from ._api.analyze import Analysis, analyze
+from ._api.design import decentralized_h2
+from ._api.path import SparsityPath, sparsity_path
+from ._api.problem import DesignProblem, design_problem
+from ._call.errors import ConvergenceError, InfeasibleError, SynthesisError
+from ._check.certificate import Certificate
+from ._model.parameters import Parameters
+from ._model.requirements import Damping, DecayRate, HinfBound, MaxFrequency
+from ._model.structure import Structure
+from ._model.uncertainty import Box, Polytope
+from ._results.controller import Controller
 from .conic import Settings
-from .design._requirements import Damping, DecayRate, HinfBound, MaxFrequency
-from .model._parameters import Parameters
-from .model._structure import Structure
-from .model._uncertainty import Box, Polytope
 
 __all__ = [
     "Analysis",

@@ -14,15 +14,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .analysis._certificate import Certificate
-from .analysis._condition import Condition
-from .analysis._proof import Dependence, Proof, Relaxation
+from ._check.certificate import Certificate
+from ._check.proof import Dependence, Proof, Relaxation
+from ._design.assessment import Assessment
+from ._model.condition import Condition
+from ._model.plant import Labels, Plant
+from ._model.sets import BoxSet, Plants, VertexSet
+from ._model.system import Blueprint
+from ._model.task import Task
 from .conic import Residuals, Solution, Status
-from .design._assessment import Assessment
-from .model._plant import Labels, Plant
-from .model._sets import BoxSet, Plants, VertexSet
-from .model._system import Blueprint
-from .model._task import Task
 
 VERSION = 1
 

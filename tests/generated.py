@@ -10,7 +10,7 @@ from hypothesis import settings
 from hypothesis import strategies as st
 
 import control_decentral as cd
-from control_decentral.model._describe import describe_design
+from control_decentral._model.describe import describe_design
 
 KINDS = ("none", "box", "relaxed", "polytope", "systems")
 REQUIREMENTS = (cd.DecayRate, cd.Damping, cd.MaxFrequency, cd.HinfBound)

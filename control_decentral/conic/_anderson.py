@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from .._arrays import Array
+from .._base.arrays import Array
 
 MEMORY = 10
 #: The ridge on the least-squares problem, as a fraction of its trace.

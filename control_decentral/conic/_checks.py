@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.linalg import norm
 
-from .._arrays import Array
+from .._base.arrays import Array
 from ._cones import Cone
 from ._gram import stored_matrix
 from ._nesterov_todd import is_supported

@@ -5,7 +5,7 @@ from numbers import Integral
 
 import numpy as np
 
-from .._arrays import Array
+from .._base.arrays import Array
 
 
 def positive_integer(value: object, name: str, least: int = 1) -> int:

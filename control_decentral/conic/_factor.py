@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-from .._arrays import Array
+from .._base.arrays import Array
 from ._gram import LocalGram
 
 Solver: TypeAlias = Callable[[Array], Array]

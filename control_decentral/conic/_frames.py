@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._arrays import Array
+from .._base.arrays import Array
 
 
 class Congruence:

@@ -11,7 +11,7 @@ import numpy as np
 import pylops
 from scipy import sparse
 
-from .._arrays import Array, Matrix, to_dense, to_sparse
+from .._base.arrays import Array, Matrix, to_dense, to_sparse
 from ._cones import PSDCone, SecondOrderCone, matrix_shape
 from ._frames import Congruence, Frame
 from ._stack import Member

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.linalg import norm
 
-from .._arrays import Array
+from .._base.arrays import Array
 from ._factor import factor_dense
 from ._monitor import Monitor
 from ._nesterov_todd import EquationScaling, scaling_for

@@ -5,7 +5,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.linalg import norm
 
-from .._arrays import Array
+from .._base.arrays import Array
 from ._cones import Cone, matrix_shape, positive_part
 from ._frames import Congruence, Multiple
 

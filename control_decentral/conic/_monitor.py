@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.linalg import norm
 
-from .._arrays import Array
+from .._base.arrays import Array
 from ._settings import Settings, parameters
 from ._solution import Residuals, Status
 from ._stack import Stack

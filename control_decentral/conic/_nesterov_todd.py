@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._arrays import Array
+from .._base.arrays import Array
 from ._cones import Cone, SecondOrderCone, ZeroCone, matrix_shape
 from ._frames import Boost, Congruence, Multiple
 

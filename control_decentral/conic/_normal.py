@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from .._arrays import Array
+from .._base.arrays import Array
 from ._factor import Solver, SparseFactorization, factor_dense
 from ._frames import Congruence, Frame
 from ._gram import LocalGram, Term, can_probe, gram_term, is_structured

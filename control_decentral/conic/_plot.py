@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from .._axes import checked_axes
+from .._base.axes import checked_axes
 from ._solution import Residuals
 
 

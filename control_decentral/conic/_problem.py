@@ -8,7 +8,7 @@ import numpy as np
 import pylops
 from numpy.typing import ArrayLike
 
-from .._arrays import Array
+from .._base.arrays import Array
 from ._cones import Cone, positive_integer
 
 

@@ -21,7 +21,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.linalg import norm
 
-from .._arrays import Array
+from .._base.arrays import Array
 from ._anderson import Anderson
 from ._metric import metric_for
 from ._monitor import Monitor

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from enum import Enum
 from typing import TYPE_CHECKING
 
-from .._arrays import Array
+from .._base.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,8 +6,8 @@ from time import perf_counter
 
 import numpy as np
 
-from .._arrays import Array
-from .._numerics import quiet
+from .._base.arrays import Array
+from .._base.numerics import quiet
 from ._checks import check_extensions
 from ._cones import ZeroCone
 from ._interior import run_interior

@@ -8,7 +8,7 @@ from itertools import groupby
 
 import numpy as np
 
-from .._arrays import Array
+from .._base.arrays import Array
 from ._cones import Cone, PSDCone, ZeroCone, matrix_shape
 from ._problem import ConicProblem, Constraint
 

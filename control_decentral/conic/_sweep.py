@@ -12,7 +12,7 @@ from numpy.linalg import norm
 from scipy.linalg import lapack
 from scipy.sparse.linalg import svds
 
-from .._arrays import Array, to_dense
+from .._base.arrays import Array, to_dense
 from ._cones import PSDCone, ZeroCone
 from ._gram import as_matrix
 from ._monitor import Monitor

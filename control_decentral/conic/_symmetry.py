@@ -6,7 +6,7 @@ import numpy as np
 import pylops
 from scipy import sparse
 
-from .._arrays import Array
+from .._base.arrays import Array
 from ._cones import PSDCone, ZeroCone
 from ._gram import stored_matrix
 from ._problem import ConicProblem, Constraint

@@ -5,7 +5,7 @@ from abc import abstractmethod
 import numpy as np
 import pylops
 
-from .._arrays import Array
+from .._base.arrays import Array
 
 
 class BatchedOperator(pylops.LinearOperator):

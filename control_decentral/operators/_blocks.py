@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._arrays import Array
+from .._base.arrays import Array
 from ..conic._gram import LocalGram
 from ._batched import BatchedOperator
 from ._selector import SparsitySelector

@@ -6,7 +6,7 @@ W is never formed. That saves one of the two products of order n, and the other 
 import numpy as np
 from scipy import sparse
 
-from .._arrays import Array, Matrix
+from .._base.arrays import Array, Matrix
 from ._selector import SparsitySelector
 
 #: T is held as a sparse matrix below this share of nonzeros.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._arrays import Array
+from .._base.arrays import Array
 from ._batched import BatchedOperator
 from ._lyapunov import RestrictedLyapunov
 

@@ -11,7 +11,7 @@ For one (i, j) and one diagonal block of W, that sum is a matrix product. So a v
 
 import numpy as np
 
-from .._arrays import Array
+from .._base.arrays import Array
 from ._selector import SparsitySelector
 
 #: Numbers in one batch of work, which should fit the processor's cache.

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arrays import Array, Matrix, diagonal, join, zeros
+from .._base.arrays import Array, Matrix, diagonal, join, zeros
 from ..conic._problem import real_array
 from ._batched import BatchedOperator
 from ._blockwise import BlockwiseProducts

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._arrays import Array, Matrix
+from .._base.arrays import Array, Matrix
 from ..conic._problem import real_array
 from ._batched import BatchedOperator
 

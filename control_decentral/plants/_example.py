@@ -8,10 +8,10 @@ import numpy as np
 from control import StateSpace
 from scipy import sparse
 
-from .._arrays import Matrix, to_dense
-from ..model._parameters import Parameters
-from ..model._structure import Structure
-from ..model._uncertainty import Box
+from .._base.arrays import Matrix, to_dense
+from .._model.parameters import Parameters
+from .._model.structure import Structure
+from .._model.uncertainty import Box
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -4,9 +4,9 @@ import math
 
 from scipy import sparse
 
-from .._arrays import Matrix
-from ..model._checks import whole_number
-from ..model._uncertainty import Box
+from .._base.arrays import Matrix
+from .._model.checks import whole_number
+from .._model.uncertainty import Box
 from ._example import Example, chain, dealt, generalized_plant, numbered, read_spread
 
 

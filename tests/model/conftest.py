@@ -2,7 +2,7 @@ import control as ct
 import numpy as np
 import pytest
 
-from control_decentral.model._describe import describe_analysis, describe_design
+from control_decentral._model.describe import describe_analysis, describe_design
 
 DEFAULTS = {"Q": None, "R": None, "N": None, "nmeas": 0, "memory_limit": 4e9}
 

@@ -7,7 +7,7 @@ from control import ControlDimension
 from numpy.testing import assert_array_equal
 
 import control_decentral as cd
-from control_decentral.model._describe import describe_like
+from control_decentral._model.describe import describe_like
 
 SENSED = {
     "C": [[1, 0, 2], [0, 0, 0], [0, 0, 0], [0, 1, 1]],

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from control_decentral import plants
-from control_decentral.model._describe import describe_design
+from control_decentral._model.describe import describe_design
 
 SCALABLE = [plants.power_network, plants.platoon, plants.mass_spring_chain]
 

@@ -1,0 +1,1 @@
+"""Arrays, matrix equations, workers and drawing. Nothing here knows of a design."""

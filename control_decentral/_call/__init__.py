@@ -1,0 +1,1 @@
+"""What all the steps of one call share: its limits, its progress bar and its errors."""

@@ -1,0 +1,120 @@
+"""What all the steps of one call share: the settings, the clock, the progress bar and the executor."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from time import perf_counter
+from typing import Any
+
+from .._base.arrays import Array
+from .._base.numerics import quiet
+from .._base.workers import checked_executor
+from .._check.certificate import Certificate, certify
+from .._check.inequality import Inequality
+from .._check.proof import Proof
+from .._model.task import Task
+from ..conic import ConicProblem, Residuals, Settings, Solution, Status, solve
+from ..conic._settings import checked_settings
+from .errors import ConvergenceError
+from .progress import Progress
+
+
+class OutOfTimeError(ConvergenceError):
+    """The time limit was reached."""
+
+
+class Run:
+    """One call of a public function."""
+
+    def __init__(self, settings: Settings | None, progress: bool | None, executor: Any) -> None:
+        self.settings, self._executor = checked_settings(settings), checked_executor(executor)
+        self.progress = Progress(progress)
+        self._started = perf_counter()
+        self._deadline = self._started + (self.settings.time_limit or math.inf)
+        self._stage: str | None = None
+        self._counts: Counter[str] = Counter()
+        self._last: Solution | None = None
+
+    @property
+    def elapsed(self) -> float:
+        """The seconds since the start."""
+        return perf_counter() - self._started
+
+    @property
+    def expired(self) -> bool:
+        """Whether the time limit has been reached."""
+        return perf_counter() >= self._deadline
+
+    def count(self, stage: str) -> None:
+        """Show one more step of a stage whose length is not known."""
+        self._counts[stage] += 1
+        self.progress.show(stage, self._counts[stage])
+
+    def remaining(self) -> float:
+        """Return the seconds left, or raise if there are none."""
+        if (left := self._deadline - perf_counter()) <= 0:
+            raise self._out_of_time()
+        return left
+
+    @contextmanager
+    def keeping(self, seconds: float) -> Iterator[None]:
+        """Bring the time limit forward, so that `seconds` are left for what follows."""
+        deadline = self._deadline
+        self._deadline -= seconds
+        try:
+            yield
+        finally:
+            self._deadline = deadline
+
+    @contextmanager
+    def showing(self, stage: str) -> Iterator[None]:
+        """Show the solver's iterations under this name."""
+        outer, self._stage = self._stage, stage
+        try:
+            yield
+        finally:
+            self._stage = outer
+
+    def solve(self, problem: ConicProblem, settings: Settings, start: Solution | None = None) -> Solution:
+        """Solve within the time that is left, or raise."""
+
+        def show(residuals: Residuals) -> None:
+            if self._stage:
+                self.progress.show(self._stage, residuals.iteration)
+
+        self._last = solve(problem, replace(settings, time_limit=self.remaining()), start, show)
+        if self._last.status is Status.TIME_LIMIT:
+            raise self._out_of_time()
+        return self._last
+
+    def certify(
+        self, task: Task, gain: Array, proofs: Sequence[Proof]
+    ) -> Certificate | tuple[Inequality, Array]:
+        """Run the exact check, on the executor if there is one."""
+
+        def report(done: int, total: int) -> None:
+            if done < total:
+                self.remaining()
+                self.progress.show("checking vertices", done, total)
+
+        return certify(task.plant, task.plants, gain, proofs, self._executor, report)
+
+    def _out_of_time(self) -> OutOfTimeError:
+        return OutOfTimeError(
+            f"The time limit of {self.settings.time_limit:g} s ran out before a gain was certified. "
+            "Raise it with settings=Settings(time_limit=...), or loosen tol.",
+            self._last,
+        )
+
+
+@contextmanager
+def running(settings: Settings | None, progress: bool | None, executor: Any) -> Iterator[Run]:
+    """Check these three arguments, and start the clock."""
+    run = Run(settings, progress, executor)
+    try:
+        with quiet():
+            yield run
+    finally:
+        run.progress.close()

@@ -1,0 +1,1 @@
+"""Builds and solves semidefinite programs."""

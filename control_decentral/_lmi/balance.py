@@ -1,0 +1,69 @@
+"""Units in which the plant's Hamiltonian is balanced. They follow any change of the user's units exactly."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from .._base.arrays import Array, row_norms, scaled
+from .._model.plant import Plant
+from .._model.sets import PlantSet, shifted
+
+#: Steps of Osborne's balancing. The count is fixed, since a stopping test could depend on the units.
+STEPS = 16
+#: In the first fit, the noise only anchors states that nothing else does.
+NOISE_WEIGHT = 1e-2
+#: From this many states on, the matrices are read as sparse ones.
+LARGE = 200
+
+
+class Balance(NamedTuple):
+    """The unit of each state and input, and the rate and the noise of each state in that unit."""
+
+    states: Array
+    inputs: Array
+    rates: Array
+    noise: Array
+
+
+def balance(plant: Plant, plants: PlantSet) -> Balance:
+    """Balance [[A, B2 R^-1 B2'], [Q, A']] over the set, taking the last three by their diagonals."""
+    n = len(plant.A)
+    data = plant.sparse if n >= LARGE else plant
+    A, B2, B1 = shifted(plants, plant.discrete).sizes(n >= LARGE)
+    weights = row_norms(data.D.T)
+    inputs = 1 / np.where(weights > 0, weights, weights.max() or 1.0)
+    reach, sight, noise = row_norms(scaled(B2, columns=inputs)), row_norms(data.C.T), row_norms(B1)
+    i, j = A.nonzero()
+    entries = A[i, j] if len(i) else np.zeros(0)
+    states = _fit(i, j, entries, reach, sight, noise)
+    for _ in range(STEPS):
+        squares = (entries * states[j] / states[i]) ** 2
+        inflow = np.bincount(i, squares, n) + (reach / states) ** 4
+        outflow = np.bincount(j, squares, n) + (sight * states) ** 4
+        states *= np.where(inflow * outflow > 0, inflow / outflow, 1.0) ** 0.125
+    rates = np.sqrt((inflow + outflow) / 2)
+    return Balance(states, inputs, np.where(rates > 0, rates, rates.max() or 1.0), noise / states)
+
+
+def _fit(i: Array, j: Array, entries: Array, reach: Array, sight: Array, noise: Array) -> Array:
+    """Bring all nonzeros as near to one rate as least squares on their logarithms can.
+
+    The unknowns are the logarithms of the n units, of that rate, and of the noise's level.
+    """
+    n = len(reach)
+    moved, seen, noisy = (np.flatnonzero(each) for each in (reach, sight, noise))
+    counts = [len(i), len(moved), len(seen), len(noisy)]
+    first, second = np.concatenate([i, moved, seen, noisy]), np.concatenate([j, moved, seen, noisy])
+    columns = np.column_stack([first, second, np.repeat([n, n, n, n + 1], counts)])
+    weights = np.repeat([[1, -1, 1], [1, 1, 1], [-1, -1, 1], [NOISE_WEIGHT, 0, NOISE_WEIGHT]], counts, axis=0)
+    sizes = np.concatenate([entries, reach[moved] ** 2, sight[seen] ** 2, noise[noisy] ** NOISE_WEIGHT])
+    right = np.bincount(columns.ravel(), (weights * np.log(sizes)[:, None]).ravel(), n + 2)
+    products = (weights[:, :, None] * weights[:, None, :]).ravel()
+    rows, others = np.repeat(columns, 3, axis=1).ravel(), np.tile(columns, 3).ravel()
+    if n < LARGE:
+        normal = np.bincount(rows * (n + 2) + others, products, (n + 2) ** 2).reshape(n + 2, -1)
+        return np.exp(np.linalg.solve(normal + 1e-9 * np.eye(n + 2), right)[:n])
+    normal = sparse.csc_array((products, (rows, others)), shape=(n + 2, n + 2))
+    return np.exp(spsolve(normal + 1e-9 * sparse.eye_array(n + 2), right)[:n])

@@ -1,0 +1,109 @@
+"""The expected sizes of states, inputs and cost, by which a problem is divided before it is solved."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._base.arrays import Array, row_norms, scaled
+from .._base.equations import Lyapunov, regulator
+from .._model.plant import Plant
+from .._model.sets import PlantSet, mean_plant, shifted
+from .balance import Balance
+
+#: No state counts as smaller than this fraction of the largest, after balancing.
+FLOOR = 1e-3
+#: No cost counts as smaller than this fraction of the balanced plant's own.
+NO_COST = 1e-24
+#: The weight and the noise that a mode gets if the user's miss it, as a fraction of theirs.
+REGULARIZATION = 1e-6
+#: The multiples of that weight to try in turn, where the LQR itself is wanted.
+CARES = (0.0, 1e-8, 1e-4, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """Standard deviations, the cost, and each state's rate.
+
+    `pad` is a noise variance for each state that would add about `cost` to the cost. A small multiple of
+    it makes the Lyapunov inequality strict.
+    """
+
+    states: Array
+    inputs: Array
+    cost: float
+    rates: Array
+    pad: Array
+
+    def resized(self, states: Array, inputs: Array, cost: float) -> "Scale":
+        """Move to the sizes that a solve has found."""
+        states = self.states * _floored(states / self.states)
+        inputs = np.maximum(inputs, FLOOR * self.inputs * (states / self.states).min())
+        cost = max(cost, REGULARIZATION * self.cost)
+        return replace(self, states=states, inputs=inputs, cost=cost, pad=self.pad * min(1, cost / self.cost))
+
+
+class MeanPlant:
+    """The middle of a set in balanced units, with A - I for A in discrete time."""
+
+    def __init__(self, plant: Plant, plants: PlantSet, units: Balance) -> None:
+        A, B2, B1 = mean_plant(shifted(plants, plant.discrete))
+        self.units, self.discrete, t, v = units, plant.discrete, units.states, units.inputs
+        self.X, self.B1, self.B2 = scaled(A, 1 / t, t), scaled(B1, 1 / t), scaled(B2, 1 / t, v)
+        self.C, self.D = plant.C * t, plant.D * v
+        sight = (self.C**2).sum(axis=0).max() or np.inf
+        self._extra = REGULARIZATION * np.diag(np.minimum(units.rates, sight))
+
+    def regulator(self, care: float = 1.0) -> Array | None:
+        """Return the centralized LQR gain in the user's units, if there is one.
+
+        Every state gets `care` times a small extra weight, so that no mode is missed.
+        """
+        C, D = self.C, self.D
+        try:
+            gain = regulator(self.X, self.B2, C.T @ C + care * self._extra, D.T @ D, C.T @ D, self.discrete)[
+                0
+            ]
+        except np.linalg.LinAlgError:
+            return None
+        return scaled(gain, self.units.inputs, 1 / self.units.states)
+
+    def scale(self, gain: Array, fixed: bool) -> Scale | None:
+        """Return the sizes under a state gain, if it stabilizes. Unless it is `fixed`, it is only a guess."""
+        t, v, rates, _ = self.units
+        gain = scaled(gain, 1 / v, t)
+        loop, output = Lyapunov(self.X - self.B2 @ gain, self.discrete), self.C - self.D @ gain
+        if not loop.stable:
+            return None
+        covariance = loop.covariance(self.B1 @ self.B1.T if self.B1.any() else np.diag(rates))
+        states = _floored(np.sqrt(abs(covariance.diagonal())))
+        # A cost that cancels to nothing is no measure of the terms that cancel.
+        terms = float((((output if fixed else self.C) * states) ** 2).sum())
+        cost = max(
+            float(((output @ covariance) * output).sum()),
+            REGULARIZATION * terms,
+            NO_COST * float(rates @ states**2),
+        )
+        inputs = np.maximum(np.sqrt(abs(((gain @ covariance) * gain).sum(axis=1))), FLOOR * np.sqrt(cost))
+        prices = abs(loop.cost_to_go(output.T @ output + self._extra * (not fixed)).diagonal())
+        pad = np.minimum(cost / len(t) / prices, states**2 * rates)
+        if not np.isfinite(np.r_[states, inputs, pad]).all():
+            return None
+        return Scale(t * states, v * inputs, cost, rates, pad * t**2)
+
+
+def rough_scale(plant: Plant, units: Balance) -> Scale:
+    """Return sizes from the balance alone, at a cost that is linear in the plant's nonzeros."""
+    t, v, rates, noise = units
+    level = float(np.sqrt(np.mean(noise**2 / rates))) or 1.0
+    states, inputs = t * level, v * level * np.sqrt(np.median(rates))
+    cost = ((row_norms(plant.sparse.C.T) * states) ** 2).sum() + ((inputs / v) ** 2).sum()
+    return Scale(states, inputs, float(cost), rates, states**2 * rates)
+
+
+def unit_scale(plant: Plant, scale: Scale) -> Scale:
+    """Return the user's own units."""
+    return replace(scale, states=np.ones(len(plant.A)), inputs=np.ones(plant.B2.shape[1]), cost=1.0)
+
+
+def _floored(sizes: Array) -> Array:
+    return np.maximum(sizes, FLOOR * sizes.max())

@@ -1,0 +1,1 @@
+"""Turns the user's words into checked arrays, once."""

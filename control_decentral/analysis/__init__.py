@@ -1,1 +1,0 @@
-"""Costs, certificates and the worst-case search. Nothing here imports the solver or its operators."""

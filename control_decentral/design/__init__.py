@@ -1,1 +1,0 @@
-"""The searches for gains and for their proofs. What they find counts only once `analysis` has checked it."""

@@ -1,1 +1,0 @@
-"""The user's words become checked arrays here, once."""
