@@ -11,14 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import Array
-from .checks import counted, finite, listing
+from .checks import counted, listing
 from .hull import excess, extreme, on_segment
-from .parameters import Parameters, is_linearized, point_name, system_at, undeclared_names
-from .plant import Plant
-from .sets import NOMINAL, Plants, VertexSet
-from .system import Layout, require_alike
-from .task import Family
-from .vertices import as_plants, fixed_outputs, reserve_vertices, vertex_set
+from .parameters import undeclared_names
+from .probing import Model
+from .vertices import reserve_vertices
 
 #: For each parameter: lines through corners, lines through the interior, and probes inside each line.
 _EDGE_LINES, _INNER_LINES, _LINE_PROBES = 4, 3, 12
@@ -38,96 +35,32 @@ _BISECTIONS = 40
 
 
 class Cover(NamedTuple):
-    """A set of vertices, the model that it covers, and how that was established."""
+    """Vertices whose hull holds the model. `points` has the parameter values of each, NaN if it has none."""
 
-    plants: VertexSet
-    family: Family
-    coverage: str
-
-
-class _Model:
-    """The user's model as a map from parameter values to rows: A and B, then the C and D that count."""
-
-    def __init__(self, parameters: Parameters, layout: Layout, plant: Plant) -> None:
-        self.parameters, self.layout, self.plant = parameters, layout, plant
-        self.names = tuple(parameters.ranges)
-        self.low, self.high = np.array(list(parameters.ranges.values())).T
-        self.nominal = self._row(layout.sys)
-        self.dynamic = layout.sys.A.size + layout.sys.B.size
-        self.calls = 0
-
-    def rows(self, points: Array) -> Array:
-        """Evaluate the model at points shaped (..., parameters)."""
-        rows = np.empty((points[..., 0].size, len(self.nominal)))
-        for row, point in zip(rows, points.reshape(len(rows), len(self.names)).tolist(), strict=True):
-            values = dict(zip(self.names, point, strict=True))
-            system = system_at(self.parameters, values)
-            name = f"the model of uncertainty at {point_name(values)}"
-            require_alike(system, self.layout.sys, name)
-            row[:] = finite(self._row(system), name)
-        self.calls += len(rows)
-        return rows.reshape(*points.shape[:-1], len(self.nominal))
-
-    def plants(self, rows: Array) -> Plants:
-        """Return the plants that some rows hold."""
-        sys = self.layout.sys
-        A, B = rows[:, : sys.A.size], rows[:, sys.A.size : self.dynamic]
-        return as_plants(A.reshape(-1, *sys.A.shape), B.reshape(-1, *sys.B.shape), self.layout, self.plant)
-
-    def corners(self, point: Array, free: Array) -> Array:
-        """Return copies of a point with the `free` parameters at each combination of their ends."""
-        points = np.tile(point, (2 ** int(free.sum()), 1))
-        high = np.arange(len(points))[:, None] >> np.arange(free.sum()) & 1
-        points[:, free] = np.where(high, self.high[free], self.low[free])
-        return points
-
-    def name(self, point: Array) -> str:
-        """Return the name of a point."""
-        return point_name(dict(zip(self.names, point, strict=True)))
-
-    def draw(self, rng: np.random.Generator, count: int, at_ends: float | Array = 0.0) -> Array:
-        """Return random points, each parameter at an end of its range with the probability `at_ends`.
-
-        The others are stratified, so that no stretch of a range is missed, yet on no grid that a periodic
-        or symmetric model could hide behind. Ranges of one sign get half their values on a log scale.
-        """
-        shape = (count, len(self.names))
-        share = (rng.random(shape).argsort(axis=0) + rng.random(shape)) / count
-        points = self.low + share * (self.high - self.low)
-        signed = np.sign(self.low) * np.sign(self.high) > 0
-        ratio = np.divide(self.high, self.low, out=np.ones(shape[1]), where=signed)
-        points = np.where(signed & (rng.random(shape) < 0.5), self.low * ratio**share, points)
-        ends = np.where(rng.random(shape) < 0.5, self.low, self.high)
-        return np.where(rng.random(shape) < at_ends, ends, points.clip(self.low, self.high))
-
-    def _row(self, system: object) -> Array:
-        A, B, C, D = (getattr(system, key) for key in "ABCD")
-        return np.concatenate([A, B, C[self.layout.counted], D[self.layout.counted]], axis=None)
+    rows: Array
+    names: list[str]
+    points: Array
+    how: str
 
 
 class _Gauge:
     """Measures each entry in units of its own tolerance, so that no verdict depends on physical units."""
 
-    def __init__(self, model: _Model, rows: Array, noise: Array) -> None:
+    def __init__(self, model: Model, rows: Array, noise: Array) -> None:
         self.model, self.noise, self.origin = model, noise, rows[0]
         size = np.maximum(abs(rows).max(axis=0), abs(model.nominal))
         # The rounding of `linearize`'s own step jumps at powers of two, which `noise` is too local to see.
-        exactness = _LINEARIZE_TOLERANCE if is_linearized(model.parameters) else _SIZE_TOLERANCE
+        exactness = _LINEARIZE_TOLERANCE if model.derived else _SIZE_TOLERANCE
         self.unit = noise + _SPREAD_TOLERANCE * np.ptp(rows, axis=0) + exactness * size
         self.unit[self.unit == 0] = 1e-100  # an entry that has always been zero must stay so
-        self.output_unit = (noise + _LINEARIZE_TOLERANCE * size)[model.dynamic :]
 
     def __call__(self, rows: Array) -> Array:
-        return ((rows - self.origin) / self.unit)[..., : self.model.dynamic]
-
-    def outputs_differ(self, rows: Array, reference: Array) -> bool:
-        """Return whether the output matrices of some row are not those of the reference."""
-        return bool((abs(rows - reference)[..., self.model.dynamic :] > self.output_unit).any())
+        return (rows - self.origin) / self.unit
 
 
-def cover(parameters: Parameters, layout: Layout, plant: Plant, memory_limit: float) -> Cover:
-    """Return vertices whose hull holds the nominal plant and every probe of the model."""
-    model, rng = _Model(parameters, layout, plant), np.random.default_rng(0)
+def cover(model: Model, memory_limit: float, also: Array | None = None) -> Cover:
+    """Return vertices whose hull holds every probe of the model, and its plants at `also`."""
+    rng = np.random.default_rng(0)
     free = model.low < model.high
     line_probes = len(free) * (_EDGE_LINES + _INNER_LINES) * (_LINE_PROBES + 2)
     reserve_vertices(2 ** int(free.sum()) + line_probes, len(model.nominal), memory_limit)
@@ -137,31 +70,33 @@ def cover(parameters: Parameters, layout: Layout, plant: Plant, memory_limit: fl
     lines = model.rows(line_points)
     probes = np.vstack([rows, lines.reshape(-1, rows.shape[1])])
     gauge = _Gauge(model, probes, _noise(model, rng))
-    _require_sound_lines(gauge, lines, probes)
+    _require_sound_lines(gauge, lines)
 
     curved = np.array([not all(map(on_segment, gauge(own))) for own in lines])
     how = f"the {counted(len(points), 'corner')} of the parameter ranges"
+    if also is not None and len(also):
+        curved = free
     if curved.any():
         reserve_vertices(_MOST_VERTICES + 2 * _ROUND_PROBES + len(probes), len(model.nominal), memory_limit)
         found = [_bisect(gauge, k, line_points[k], lines[k]) for k in np.flatnonzero(curved).tolist()]
+        found += [] if also is None else [also]
         rows, names, margin = _enlarge(gauge, curved, rows, names, np.vstack(found), rng)
         if margin:
+            points = np.full((len(rows), len(free)), np.nan)
             how = (
                 f"{len(rows)} vertices, {margin:.0%} beyond the plants probed, because the corners miss the "
                 f"interior of {_curved_names(model, curved)}"
             )
-    family = Family(model.names, model.low, model.high, lambda values: model.plants(model.rows(values)))
-    plants = vertex_set(model.plants(rows), plant, names)
-    if plants.names[-1] == NOMINAL:
-        how = f"{NOMINAL} and {how}"
-    coverage = (
-        f"The set is the hull of {how}. "
-        f"That it covers the model was probed at {model.calls} points, not proved."
-    )
-    return Cover(plants, family, coverage)
+    return Cover(rows, names, points, how)
 
 
-def _lines(model: _Model, rng: np.random.Generator) -> Array:
+def misses(model: Model, cover: Cover, points: Array) -> Array:
+    """Return which of these parameter values give a plant outside the cover."""
+    gauge = _Gauge(model, cover.rows, _noise(model, np.random.default_rng(0)))
+    return np.array([excess(gauge(cover.rows), row) > 1 for row in gauge(model.rows(points))], dtype=bool)
+
+
+def _lines(model: Model, rng: np.random.Generator) -> Array:
     """Return points shaped (parameter that moves, line, position along it, parameter), with both ends."""
     count = len(model.names)
     lines = np.empty((count, _EDGE_LINES + _INNER_LINES, _LINE_PROBES + 2, count))
@@ -174,7 +109,7 @@ def _lines(model: _Model, rng: np.random.Generator) -> Array:
     return lines
 
 
-def _noise(model: _Model, rng: np.random.Generator) -> Array:
+def _noise(model: Model, rng: np.random.Generator) -> Array:
     """Return a bound on each entry's rounding noise, which a numerical linearization makes large.
 
     Over so short a stretch the fourth difference of a smooth function vanishes, and only noise is left.
@@ -187,23 +122,12 @@ def _noise(model: _Model, rng: np.random.Generator) -> Array:
     return 4 * abs(np.diff(model.rows(points), n=4, axis=0)).max(axis=(0, 1))
 
 
-def _require_sound_lines(gauge: _Gauge, lines: Array, probes: Array) -> None:
-    """Refuse a parameter that moves the outputs, or that the model appears to ignore."""
+def _require_sound_lines(gauge: _Gauge, lines: Array) -> None:
+    """Refuse a parameter that the model appears to ignore."""
     model = gauge.model
     for name, own, width in zip(model.names, lines, model.high - model.low, strict=True):
-        if gauge.outputs_differ(own, own[:, :1]):
-            raise ValueError(
-                f"C or D of the model of uncertainty varies with {name!r}; {fixed_outputs(model.layout)}"
-            )
         if width and name in undeclared_names(model.parameters) and (own == own[:, :1]).all():
             raise ValueError(f"ranges names {name!r}, which has no effect on the model; check its spelling")
-    _require_outputs(gauge, probes)
-
-
-def _require_outputs(gauge: _Gauge, rows: Array) -> None:
-    if gauge.outputs_differ(rows, gauge.model.nominal):
-        remedy = fixed_outputs(gauge.model.layout)
-        raise ValueError(f"C or D of the model of uncertainty differs from that of sys; {remedy}")
 
 
 def _bisect(gauge: _Gauge, k: int, line_points: Array, lines: Array) -> Array:
@@ -236,7 +160,6 @@ def _enlarge(
         # The straight parameters are at their worst at their ends; the curved ones may be anywhere.
         drawn = model.draw(rng, _ROUND_PROBES, at_ends=np.where(curved, 0.5 - 0.5 / curved.sum(), 1))
         found = model.rows(drawn)
-        _require_outputs(gauge, found)
         return drawn, found
 
     def misses(probes: Array, stretch: float) -> Array:
@@ -270,5 +193,5 @@ def _enlarge(
     )
 
 
-def _curved_names(model: _Model, curved: Array) -> str:
+def _curved_names(model: Model, curved: Array) -> str:
     return listing(name for name, bent in zip(model.names, curved, strict=True) if bent)

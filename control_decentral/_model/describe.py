@@ -8,7 +8,7 @@ from control import ControlDimension, InputOutputSystem
 
 from .._base.arrays import Array
 from .checks import counted
-from .cover import cover
+from .family import covered
 from .parameters import Parameters
 from .pattern import group_labels, read_gain, read_structure
 from .plant import Labels, Plant
@@ -128,7 +128,7 @@ def _describe(
         require_weighted_controls(plant.D, given.get("R"), labels.controls)
     plants: PlantSet
     if isinstance(uncertainty, Parameters):
-        plants, family, coverage = cover(uncertainty, layout, plant, memory_limit)
+        plants, family, coverage = covered(uncertainty, layout, plant, memory_limit)
     else:
         plants, family, coverage = _plant_set(uncertainty, layout, plant, labels, memory_limit), None, ""
     mask, links = structure.mask.copy(), link_labels(structure)

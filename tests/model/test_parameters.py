@@ -138,7 +138,7 @@ def test_outputs_must_not_vary(design):
     def model(pole=1.0, sensor=1.0):
         return ct.ss(-pole, 1, [[sensor], [0]], [[0], [1]])
 
-    with pytest.raises(ValueError, match="varies with 'sensor'"):
+    with pytest.raises(ValueError, match="sensor=2 differs from that of sys"):
         design(model(), [[1]], Parameters(model, {"pole": (1, 2), "sensor": (1, 2)}))
     with pytest.raises(ValueError, match="differs from that of sys"):
         design(model(sensor=2), [[1]], Parameters(model, {"pole": (1, 2)}))
