@@ -1,6 +1,6 @@
 """How a public class hides its insides: it wraps a plain record, which the package may take out."""
 
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 Record = TypeVar("Record")
 
@@ -14,3 +14,13 @@ class Wrapper(Generic[Record]):
 def unwrapped(wrapper: Wrapper[Record]) -> Record:
     """Return the record inside a public object."""
     return wrapper._record
+
+
+Public = TypeVar("Public", bound=Wrapper[Any])
+
+
+def wrapped(cls: type[Public], record: Any) -> Public:
+    """Return a public object around a record that is already checked, without its constructor."""
+    wrapper = cls.__new__(cls)
+    wrapper._record = record
+    return wrapper

@@ -26,7 +26,7 @@ from .system import (
 from .task import Family, Task
 from .uncertainty import Box, Polytope, box_set, polytope_stacks
 from .vertices import reserve_vertices, stack_systems, vertex_set
-from .weights import read_cost, require_weighted_controls
+from .weights import missing_weight, read_cost
 
 
 def describe_design(
@@ -124,8 +124,8 @@ def _describe(
     given = {} if cost is None else cost.weights
     layout = Layout(sys, controls, int(nmeas), weighted=cost is not None)
     plant, labels = read_plant(layout, cost, "sys"), read_labels(layout, cost)
-    if design:
-        require_weighted_controls(plant.D, given.get("R"), labels.controls)
+    if design and (fault := missing_weight(plant.D, given.get("R"), labels.controls)):
+        raise ValueError(fault)
     plants: PlantSet
     if isinstance(uncertainty, Parameters):
         plants, family, coverage = covered(uncertainty, layout, plant, memory_limit)

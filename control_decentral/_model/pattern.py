@@ -7,8 +7,10 @@ import numpy as np
 from control import ControlDimension, InputOutputSystem, StateSpace
 
 from .._base.arrays import Array
+from .._base.wrapper import unwrapped
 from .checks import counted, finite, listing, suggestion, whole_number
-from .structure import Structure
+from .labelled import Names, order, read_names
+from .structure import Structure, in_order
 from .system import measurement_names
 
 
@@ -25,7 +27,9 @@ def read_structure(
                 f"{structure!r}; a matrix of ones lets every control read every state"
             )
         structure = structure if isinstance(structure, Structure) else Structure(structure)
-        controls = _last_inputs(structure.mask.shape, sys, nmeas, "structure")
+        names = unwrapped(structure).names
+        controls = _controls(structure.mask.shape, names, sys, nmeas, "structure")
+        structure = in_order(structure, _input_names(sys, controls), measurement_names(sys, nmeas))
     if ncon is not None and whole_number(ncon, "ncon") != len(controls):
         raise ControlDimension(
             f"ncon is {ncon}, but structure describes {counted(len(controls), 'control')}; "
@@ -44,13 +48,17 @@ def read_gain(
             "pass the matrix K of u = -K x, which is -D for a static system"
         )
     matrix = np.atleast_2d(finite(gain, "gain"))
-    last = _last_inputs(matrix.shape, sys, nmeas, "gain")
-    if controls is not None and (len(controls) != len(last) or max(controls) >= sys.ninputs):
+    rows, columns = read_names(gain, "gain")
+    found = _controls(matrix.shape, (rows, columns), sys, nmeas, "gain")
+    if controls is not None and (len(controls) != len(found) or max(controls) >= sys.ninputs):
         raise ControlDimension(
-            f"gain has {counted(len(last), 'row')} for the inputs at positions {list(controls)}, and sys has "
-            f"{counted(sys.ninputs, 'input')}; use a plant laid out like the one it was designed for"
+            f"gain has {counted(len(found), 'row')} for the inputs at positions {list(controls)}, and sys "
+            f"has {counted(sys.ninputs, 'input')}; use a plant laid out like the one it was designed for"
         )
-    return matrix, last if controls is None else controls
+    controls = found if controls is None else controls
+    matrix = matrix[order(rows, _input_names(sys, controls), "gain", "row")]
+    matrix = matrix[:, order(columns, measurement_names(sys, nmeas), "gain", "column")]
+    return np.ascontiguousarray(matrix), controls
 
 
 def group_labels(structure: Structure, states: int) -> Array | None:
@@ -67,6 +75,29 @@ def group_labels(structure: Structure, states: int) -> Array | None:
     labels = np.empty(states, dtype=int)
     labels[members] = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
     return labels
+
+
+def _controls(
+    shape: tuple[int, ...], names: tuple[Names, Names], sys: StateSpace, nmeas: int, name: str
+) -> tuple[int, ...]:
+    """Return the positions of the inputs that the rows name, or of the last inputs if they have no labels."""
+    rows, columns = names
+    if rows and columns and set(columns) <= set(sys.input_labels) and not set(rows) & set(sys.input_labels):
+        raise ValueError(
+            f"{name} looks transposed, as its columns are named after inputs; pass its transpose"
+        )
+    controls = _positions(rows or (), sys.input_index, "an input", sys, name)
+    if columns:
+        signals = measurement_names(sys, nmeas)
+        _positions(columns, dict.fromkeys(signals, 0), "a measurement" if nmeas else "a state", sys, name)
+        order(columns, signals, name, "column")
+    last = _last_inputs(shape, sys, nmeas, name)
+    return tuple(sorted(controls)) or last
+
+
+def _input_names(sys: StateSpace, positions: tuple[int, ...]) -> list[str]:
+    names = sys.input_labels
+    return [names[position] for position in positions]
 
 
 def _last_inputs(shape: tuple[int, ...], sys: StateSpace, nmeas: int, name: str) -> tuple[int, ...]:
@@ -103,12 +134,14 @@ def _from_names(reads: Mapping[Any, Any], sys: StateSpace, nmeas: int) -> tuple[
     return Structure(mask), tuple(position for position, _ in controls)
 
 
-def _positions(names: Iterable[Any], known: Mapping[str, int], kind: str, sys: StateSpace) -> Sequence[int]:
+def _positions(
+    names: Iterable[Any], known: Mapping[str, int], kind: str, sys: StateSpace, argument: str = "structure"
+) -> Sequence[int]:
     positions = []
     for name in names:
         if not isinstance(name, str) or name not in known:
             advice = _other_role(name, kind, sys) or suggestion(name, list(known))
-            raise ValueError(f"structure names {name!r}, which is not {kind} of sys. {advice}")
+            raise ValueError(f"{argument} names {name!r}, which is not {kind} of sys. {advice}")
         positions.append(known[name])
     return positions
 

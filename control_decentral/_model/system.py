@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from control import ControlDimension, NonlinearIOSystem, StateSpace
 
-from .._base.arrays import Array
+from .._base.arrays import Array, to_dense
 from .checks import counted, finite, listing, whole_number
 from .plant import Labels, Plant
 from .sets import Plants
@@ -142,7 +142,8 @@ def read_plant(layout: Layout, cost: Cost | None, name: str) -> Plant:
         B1 = np.eye(len(A))
     Cy = _measurement_matrix(layout, name) if layout.nmeas else None
     if cost is not None:
-        return Plant(A, B1, B2, cost.C, cost.D, np.zeros((len(cost.C), B1.shape[1])), Cy, sys.dt)
+        C, D = to_dense(cost.C), to_dense(cost.D)
+        return Plant(A, B1, B2, C, D, np.zeros((len(C), B1.shape[1])), Cy, sys.dt)
 
     if sys.noutputs == layout.nmeas:
         raise ValueError(

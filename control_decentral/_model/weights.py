@@ -16,6 +16,7 @@ from scipy.sparse.linalg import splu
 
 from .._base.arrays import Array, Matrix, diagonal, join, scaled, to_dense, to_sparse, zeros
 from .checks import counted, finite, listing
+from .labelled import aligned
 
 #: The error of a normalised entry that counts as rounding: a few operations in single precision.
 _ROUNDING = 2e-6
@@ -30,10 +31,13 @@ _SMALL = 100 * 100
 
 
 class Cost(NamedTuple):
-    """z = C x + D u with z'z = x'Qx + u'Ru + 2 x'Nu, the names of z, and the weights as they were given."""
+    """z = C x + D u with z'z = x'Qx + u'Ru + 2 x'Nu, the names of z, and the weights as they were given.
 
-    C: Array
-    D: Array
+    C and D are CSR arrays where the weights are large and mostly zero. Labelled weights are put in order.
+    """
+
+    C: Matrix
+    D: Matrix
     outputs: tuple[str, ...]
     weights: dict[str, Array]
 
@@ -48,7 +52,8 @@ def read_cost(Q: Any, R: Any, N: Any, states: Sequence[str], controls: Sequence[
             f"{' and '.join(given)} given without {' and '.join(missing)}: the weights replace the outputs "
             f"of sys as a whole, so give both Q and R ({missing[0]}=1 is the identity), or no weight at all"
         )
-    weights = {name: finite(value, name) for name, value in given.items()}
+    signals = {"Q": (states, None), "R": (controls, None), "N": (states, controls)}
+    weights = {name: finite(aligned(value, name, *signals[name]), name) for name, value in given.items()}
     n, m = len(states), len(controls)
     state_weight = _square(weights["Q"], "Q", states, "state")
     control_weight = _square(weights["R"], "R", controls, "control")
@@ -62,18 +67,17 @@ def read_cost(Q: Any, R: Any, N: Any, states: Sequence[str], controls: Sequence[
         _root(control_weight, "R", controls)
         joint = _assemble(state_weight, cross, control_weight)
         root = _root(joint, "the joint weight [[Q, N], [N', R]]", [*states, *controls], "make N smaller")
-    return Cost(
-        np.ascontiguousarray(to_dense(root[:, :n])),
-        np.ascontiguousarray(to_dense(root[:, n:])),
-        _output_names(root, [*states, *controls]),
-        weights,
+    C, D = (
+        part.copy() if isinstance(part, np.ndarray) else sparse.csr_array(part)
+        for part in (root[:, :n], root[:, n:])
     )
+    return Cost(C, D, _output_names(root, [*states, *controls]), weights)
 
 
-def require_weighted_controls(D: Array, R: Array | None, controls: Sequence[str]) -> None:
-    """Refuse unless R, or D'D where there is no R, is positive definite."""
+def missing_weight(D: Matrix, R: Array | None, controls: Sequence[str]) -> str | None:
+    """Say which weight is missing, unless R, or D'D where there is no R, is positive definite."""
     if R is None:
-        D = _compact(D)
+        D = sparse.csr_array(D) if sparse.issparse(D) else _compact(D)
         weight = D.T @ D
         fault = "D'D is singular, where D is the feedthrough of sys from the controls to z"
         remedy = "add outputs that weigh the controls, or give the weights Q and R"
@@ -83,15 +87,16 @@ def require_weighted_controls(D: Array, R: Array | None, controls: Sequence[str]
     own = weight.diagonal()
     if own.min() <= 0:
         free = [controls[index] for index in np.flatnonzero(own <= 0).tolist()]
-        raise ValueError(
+        return (
             f"no weight on the control{'s' * (len(free) > 1)} {listing(free)} ({fault}), so the best gain "
             f"is unbounded; {remedy}"
         )
     if _nonzeros(weight) > len(own) and _cholesky(_normalised(weight), -_SINGULAR) is None:
-        raise ValueError(
+        return (
             f"no weight on a combination of the controls ({fault}), so the best gain is not unique or "
             f"unbounded; {remedy}"
         )
+    return None
 
 
 def _square(weight: Array, name: str, signals: Sequence[str], kind: str) -> Matrix:

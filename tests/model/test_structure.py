@@ -9,6 +9,7 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 
 from control_decentral import Structure
+from control_decentral._model.structure import link_labels, tie_labels
 
 MASK = [[1, 1, 0], [0, 0, 1]]
 PATH = np.eye(4, k=1) + np.eye(4, k=-1)
@@ -163,3 +164,54 @@ def test_bad_construction(build, error, words):
 def test_a_dict_of_names_is_sent_to_the_design():
     with pytest.raises(TypeError, match="pass the dict itself"):
         Structure({"pump": ["level"]})
+
+
+def test_shared_blocks_tie_those_of_equal_shape():
+    structure = Structure.blocks([2, 1, 2, 0], [1, 1, 1, 1], shared=True)
+    ties = [[1, 2, 0, 0, 0], [0, 0, 0, 0, 0], [0, 0, 0, 1, 2], [0, 0, 0, 0, 0]]
+    assert_array_equal(structure.ties, ties)
+    assert_array_equal(tie_labels(structure), ties)
+    assert_array_equal(link_labels(structure)[structure.mask], [0, 0, 1, 0, 0])
+    assert_array_equal(Structure.blocks([2, 2], 2, shared=True).ties, np.kron(np.eye(2), [[1, 2], [3, 4]]))
+    assert Structure.blocks([2, 1], 1, shared=True) == Structure.blocks([2, 1], 1)
+
+
+@pytest.mark.parametrize("form", [np.array, sparse.csr_array, lambda ties: np.array(ties, np.float16)])
+def test_ties_are_compared_by_what_they_tie(form):
+    structure = Structure(MASK, ties=form([[7, 3, 0], [0, 0, 7]]))
+    assert_array_equal(structure.ties, [[7, 3, 0], [0, 0, 7]])
+    assert_array_equal(tie_labels(structure), [[1, 0, 0], [0, 0, 1]])
+    assert_array_equal(link_labels(structure), [[0, 1, -1], [-1, -1, 0]])
+    same = Structure(MASK, ties=[[1, 0, 0], [0, 0, 1]])
+    assert len({structure, same, pickle.loads(pickle.dumps(structure))}) == 1
+    assert structure not in (Structure(MASK), Structure(MASK, ties=[[1, 1, 0], [0, 0, 0]]))
+
+
+def test_a_label_on_one_entry_ties_nothing():
+    assert tie_labels(Structure(MASK, ties=[[1, 2, 0], [0, 0, 3]])) is None
+    assert Structure(MASK, ties=np.zeros((2, 3))).ties is None
+
+
+def test_ties_survive_combining():
+    left, right = Structure([[1, 1, 0]], ties=[[1, 1, 0]]), Structure([[0, 1, 1]], ties=[[0, 5, 5]])
+    assert_array_equal((left | right).ties, [[1, 1, 1]])
+    assert_array_equal((left | [[0, 0, 1]]).ties, [[1, 1, 0]])
+    assert_array_equal(((left | right) & [[1, 0, 1]]).ties, [[1, 0, 1]])
+    assert (left & right).ties is None
+
+
+@pytest.mark.parametrize(
+    "ties, error, words",
+    [
+        ([[1, 0, 1], [0, 0, 0]], ValueError, r"ties.*\(0, 2\).*outside the mask"),
+        ([[1, -1, 0], [0, 0, 1]], ValueError, "ties has the label -1"),
+        ([[1, 0.5, 0], [0, 0, 1]], ValueError, "ties has the label 0.5"),
+        ([[1, np.nan, 0], [0, 0, 1]], ValueError, "ties has the label nan"),
+        ([[1, np.inf, 0], [0, 0, 1]], ValueError, "ties has the label inf"),
+        ([[1, 1]], ControlDimension, r"ties has shape \(1, 2\)"),
+        ("all", TypeError, "ties must be"),
+    ],
+)
+def test_bad_ties(ties, error, words):
+    with pytest.raises(error, match=words):
+        Structure(MASK, ties=ties)
