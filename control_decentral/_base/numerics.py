@@ -1,13 +1,11 @@
 """The numerical environment of a public call: no floating-point warnings, and one BLAS thread."""
 
 import threading
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
 
 import numpy as np
-from scipy.linalg import LinAlgWarning
 from threadpoolctl import ThreadpoolController
 
 
@@ -25,9 +23,6 @@ class _Shared:
     def __enter__(self) -> None:
         with self._lock:
             if not self._calls:
-                self._undo.enter_context(warnings.catch_warnings())
-                warnings.simplefilter("ignore", RuntimeWarning)
-                warnings.simplefilter("ignore", LinAlgWarning)
                 # numpy and scipy each bring a pool of threads, and on small blocks the two compete.
                 self._undo.enter_context(_blas().limit(limits=1))
             self._calls += 1

@@ -1,6 +1,6 @@
-"""Runs the chunks of a pass here, on a `concurrent.futures` executor, or on a Dask cluster.
+"""Runs one function on many items: here, on a `concurrent.futures` executor, or on a Dask cluster.
 
-Each chunk gives one result or the pass gives none: a chunk that is lost elsewhere is run again here.
+Each item gives its own result or the run raises: an item that is lost elsewhere is done again here.
 """
 
 import logging
@@ -8,21 +8,32 @@ import os
 import pickle
 import uuid
 from collections import deque
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
-from .._check.corners import CornerPass
-from .arrays import Array
+from .numerics import quiet
 
 logger = logging.getLogger(__name__)
 
-#: Seconds between two looks at the clock while a chunk is awaited.
-PATIENCE = 0.2
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
-#: In a worker process: the pass that it was last sent, under its token.
-_held: dict[str, CornerPass] = {}
+#: Seconds between two looks at the clock while a result is awaited.
+PATIENCE = 0.2
+#: Items in flight on a Dask cluster.
+DASK_WINDOW = 256
+
+#: In a worker process: the function that it was last sent, under its token.
+_held: dict[str, Callable[[Any], Any]] = {}
+
+
+class _Done(NamedTuple):
+    """A worker's result. Nothing else that a future gives counts as one."""
+
+    value: Any
 
 
 def checked_executor(executor: Any) -> Any:
@@ -37,68 +48,79 @@ def checked_executor(executor: Any) -> Any:
     return executor
 
 
-def results(work: CornerPass, executor: Any, waiting: Callable[[], None]) -> Generator[Array, None, None]:
-    """Yield each chunk's result, in order. `waiting` is called now and then, and may raise to give up."""
+def results(
+    work: Callable[[Item], Result], items: Iterable[Item], executor: Any, waiting: Callable[[], object]
+) -> Generator[Result, None, None]:
+    """Yield `work(item)` for each item, in order. `waiting` is called now and then, and may raise to give up.
+
+    `work` goes to each worker once, so it should hold the large data. Closing the generator cancels the rest.
+    """
     if executor is None:
-        yield from map(work, work.chunks)
+        for item in items:
+            waiting()
+            yield work(item)
         return
-    sender, chunks = _Sender(work, executor), iter(work.chunks)
-    pending: deque[tuple[int, Any]] = deque()
+    sender, items = _Sender(work, executor), iter(items)
+    pending: deque[tuple[Item, Any]] = deque()
     try:
-        # The first chunk of each worker brings the pass along. Asking for it would serialize the workers.
-        for index, start in enumerate(islice(chunks, sender.window)):
-            pending.append((start, sender.submit(start, with_work=2 * index < sender.window)))
+        # The first item of each worker brings the function along. Asking for it would serialize the workers.
+        for index, item in enumerate(islice(items, sender.window)):
+            pending.append((item, sender.submit(item, with_work=2 * index < sender.window)))
         while pending:
-            start, future = pending[0]
-            result = _await(future, waiting)
-            if isinstance(result, str):
-                result = _await(sender.submit(start, with_work=True), waiting)
+            item, future = pending[0]
+            answer = _await(future, waiting)
+            if isinstance(answer, str):
+                pending[0] = item, sender.submit(item, with_work=True)
+                answer = _await(pending[0][1], waiting)
             pending.popleft()
-            if (following := next(chunks, None)) is not None:
-                pending.append((following, sender.submit(following)))
-            yield work(start) if result is None or isinstance(result, str) else result
+            pending.extend((following, sender.submit(following)) for following in islice(items, 1))
+            yield answer.value if isinstance(answer, _Done) else work(item)
     finally:
         for _, future in pending:
-            if future is not None:
+            # A Dask client that has closed raises here, and has nothing left to cancel.
+            with suppress(Exception):
                 future.cancel()
 
 
 class _Sender:
-    """Ships the pass once to each worker, and after that only the chunks' indices."""
+    """Ships the function once to each worker, and after that only items."""
 
-    def __init__(self, work: CornerPass, executor: Any) -> None:
+    def __init__(self, work: Callable[[Any], Any], executor: Any) -> None:
         self._work, self._executor = work, executor
         self._token, self._shipped = uuid.uuid4().hex, None
         self._dask = hasattr(executor, "scheduler_info")
-        #: The chunks in flight.
-        self.window = 256 if self._dask else 2 * getattr(executor, "_max_workers", os.cpu_count() or 1)
+        #: The items in flight.
+        self.window = (
+            DASK_WINDOW if self._dask else 2 * getattr(executor, "_max_workers", os.cpu_count() or 1)
+        )
 
-    def submit(self, start: int, with_work: bool = False) -> Any:
+    def submit(self, item: Any, with_work: bool = False) -> Any:
         """Return a future, or None if the executor takes no more work."""
         submit = self._executor.submit
         try:
             if isinstance(self._executor, ThreadPoolExecutor):
-                return submit(self._work, start)
+                return submit(_run, self._work, item)
             if self._dask:
                 # As a task's result, not scattered: Dask can then rebuild it when a worker dies.
                 self._shipped = self._shipped or submit(pickle.loads, pickle.dumps(self._work), pure=False)
-                return submit(_run, self._shipped, start, pure=False)
-            return submit(_run_held, self._token, self._work if with_work else None, start)
+                return submit(_run_pickled, self._shipped, pickle.dumps(item), pure=False)
+            return submit(_run_held, self._token, self._work if with_work else None, item)
         except Exception as error:
-            logger.warning("the executor refused a chunk, which is checked here instead: %r", error)
+            logger.warning("the executor refused some work, which is done here instead: %r", error)
             return None
 
 
-def _await(future: Any, waiting: Callable[[], None]) -> Any:
-    """Return a future's result, or None if it was lost."""
+def _await(future: Any, waiting: Callable[[], object]) -> Any:
+    """Return a future's answer, or None if it was lost."""
+    waiting()
     while future is not None:
-        waiting()
         try:
             return future.result(timeout=PATIENCE)
         except Exception as error:
             if not isinstance(error, TimeoutError) or (future.done() and _failed(future)):
-                logger.warning("a chunk was lost, and is checked here instead: %r", error)
+                logger.warning("some work was lost, and is done here instead: %r", error)
                 return None
+        waiting()
     return None
 
 
@@ -106,14 +128,20 @@ def _failed(future: Any) -> bool:
     return bool(future.cancelled() or future.exception() is not None)
 
 
-def _run(work: CornerPass, start: int) -> Array:
-    return work(start)
+def _run(work: Callable[[Any], Any], item: Any) -> _Done:
+    with quiet():
+        return _Done(work(item))
 
 
-def _run_held(token: str, work: CornerPass | None, start: int) -> Array | str:
-    """Run a chunk in a worker process, or hand the token back to ask for the pass."""
+def _run_pickled(work: Callable[[Any], Any], item: bytes) -> _Done:
+    """Run an item that was hidden from Dask, which would read a tuple as a task or a key."""
+    return _run(work, pickle.loads(item))
+
+
+def _run_held(token: str, work: Callable[[Any], Any] | None, item: Any) -> _Done | str:
+    """Run an item in a worker process, or hand the token back to ask for the function."""
     if work is not None:
         _held.clear()
         _held[token] = work
-    work = work or _held.get(token)
-    return token if work is None else work(start)
+    work = _held.get(token, work)
+    return token if work is None else _run(work, item)

@@ -142,7 +142,7 @@ def _failures(inequality: Inequality, executor: Any, report: Callable[[int, int]
     if not inequality.admissible:
         return np.zeros(0, int)
     work, done, found = CornerPass(inequality), 0, []
-    with closing(results(work, executor, lambda: report(done, inequality.count))) as chunks:
+    with closing(results(work, work.chunks, executor, lambda: report(done, inequality.count))) as chunks:
         for failed in chunks:
             done = min(done + work.chunks.step, inequality.count)
             report(done, inequality.count)

@@ -12,7 +12,7 @@ from .._base.arrays import Array, khatri_rao
 from .._model.plant import Plant
 from .._model.sets import PlantSet
 from ..conic import Constraint, PSDCone
-from ..operators import SparsitySelector
+from ..operators._packing import Packing
 from .cliques import Cliques
 from .inequalities import Lmi
 from .unknowns import readers
@@ -50,15 +50,15 @@ def _saves_work(cliques: list[Cliques], orders: list[int], unknowns: float) -> b
 
 
 def split_over_cliques(
-    conditions: list[tuple[list[Lmi], int]], selector: SparsitySelector
+    conditions: list[tuple[list[Lmi], int]], packing: Packing
 ) -> tuple[list[Constraint], int] | None:
-    """Return the constraints and the count of their unknowns, the selector's first.
+    """Return the constraints and the count of their unknowns, the packing's first.
 
     Each condition is its inequality at each vertex, and the place of the unknown that its column multiplies.
     Return None if a requirement or a relaxation has made the cliques dearer than the dense form.
     """
-    d, orders = selector.shape[0], [lmis[0].offset.shape[0] for lmis, _ in conditions]
-    all_entries = [[_entries(lmi, selector, place) for lmi in lmis] for lmis, place in conditions]
+    d, orders = packing.size, [lmis[0].offset.shape[0] for lmis, _ in conditions]
+    all_entries = [[_entries(lmi, packing, place) for lmi in lmis] for lmis, place in conditions]
     all_cliques, pieces = [], []
     for entries, order in zip(all_entries, orders, strict=True):
         rows, columns = (np.concatenate([each[k] for each in entries]) for k in (0, 1))
@@ -89,19 +89,19 @@ def split_over_cliques(
     ], matrix.shape[1]
 
 
-def _entries(lmi: Lmi, selector: SparsitySelector, place: int) -> list[Array]:
+def _entries(lmi: Lmi, packing: Packing, place: int) -> list[Array]:
     """Return the row, column, unknown and value of each entry of H, where the inequality is H + H' >= 0.
 
-    The offset counts as one more unknown, after the selector's.
+    The offset counts as one more unknown, after the packing's.
     """
-    d = selector.shape[0]
+    d = packing.size
     # Unknown k stands for weight * (e_i e_j' + e_j e_i'), so each term gives U[:, i] T[:, j]' both ways.
-    i, j = np.r_[selector._rows, selector._columns], np.r_[selector._columns, selector._rows]
+    i, j = np.r_[packing.rows, packing.columns], np.r_[packing.columns, packing.rows]
     parts = []
     for U, T in lmi.terms:
         outer = khatri_rao(sparse.csc_array(U)[:, i], sparse.csc_array(T)[:, j]).tocoo()
         unknowns = outer.col % d
-        parts.append((*np.divmod(outer.row, T.shape[0]), unknowns, outer.data * selector._weights[unknowns]))
+        parts.append((*np.divmod(outer.row, T.shape[0]), unknowns, outer.data * packing.weights[unknowns]))
     for matrix, unknown in ((lmi.offset, d), (lmi.column, place)):
         if matrix is not None:
             constant = matrix.tocoo()

@@ -4,7 +4,7 @@ With a free gain it is the convex design. With a fixed gain it is the search for
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -17,10 +17,13 @@ from .._model.task import Task
 from ..conic import ConicProblem, Constraint, PSDCone, Settings, Solution, ZeroCone
 from ..conic._normal import GRAM_COPIES, ROW_COPIES
 from ..conic._settings import require_memory
-from ..operators import SparsitySelector, VertexLyapunov
+from ..operators import SparsitySelector
 from ..operators._blocks import DiagonalBlocks
 from ..operators._columns import WithColumn
-from ..operators._selector import batches_by_size
+from ..operators._packing import Packing, batches_by_size
+from ..operators._restricted import RestrictedLyapunov
+from ..operators._selector import Embedding
+from ..operators._terms import Terms
 from .chordal import split_over_cliques
 from .inequalities import Lmi, LmiBuilder, Margins, scalar_count
 from .relaxation import rank_one_factors
@@ -92,14 +95,12 @@ class CommonProgram:
         self._conditions, self._padding = conditions, padding
         self._require_memory(1)
         order = len(self._labels)
-        self.selector = SparsitySelector._of_blocks(
-            order, [np.arange(order)[None]] if as_published else self._blocks
-        )
+        self.packing = Packing.of_blocks(order, [np.arange(order)[None]] if as_published else self._blocks)
         self._scalars = np.split(np.arange(len(lift.blocks), order), np.cumsum(counts)[:-1])
         self.minimizes_cost = conditions[0].is_cost
         self.padded = bool(padding.cost) or plants.relaxed or not all(each.is_cost for each in conditions)
         self.cost_unit = scale.cost if self.minimizes_cost else float(len(scale.states))
-        self._operators: list[VertexLyapunov] = []
+        self._terms: list[Terms] = []
         self._prepare(join([[lift.matrix, zeros(lift.matrix.shape[0], sum(counts), lift.matrix)]]))
 
     def _prepare(self, matrix: Matrix) -> None:
@@ -125,14 +126,14 @@ class CommonProgram:
     def problem(self, vertices: Array) -> ConicProblem:
         """Return the problem at some vertices. The conditions come last among its constraints."""
         self._require_memory(len(vertices))
-        plants, unknowns, builders = self.task.plants, self.selector.shape[0], self._builders
+        plants, unknowns, builders = self.task.plants, self.packing.size, self._builders
         if self._sparse:
             if isinstance(plants, BoxSet) and plants.relaxed:
                 chosen = [plants.sparse_centre]
             else:
                 chosen = [plants.take_sparse(index) for index in vertices]
             lmis = [([build(each) for each in chosen], self._last_scalar(build)) for build in builders]
-            if (split := split_over_cliques(lmis, self.selector)) is None:
+            if (split := split_over_cliques(lmis, self.packing)) is None:
                 self._sparse = False
                 self._require_memory(len(vertices))
                 self._prepare(to_dense(self._whole_lift))
@@ -140,13 +141,13 @@ class CommonProgram:
             conditions, unknowns = split
         else:
             stack = plants.at(plants.centre[None]) if plants.relaxed else plants.take(vertices)
-            self._operators = []
+            self._terms = []
             conditions = [self._constraint(build(stack), self._last_scalar(build)) for build in builders]
-        cost = np.r_[self._cost(), np.zeros(unknowns - self.selector.shape[0])]
+        cost = np.r_[self._cost(), np.zeros(unknowns - self.packing.size)]
         if self._as_published:
             return ConicProblem(cost, self._published(conditions))
         blocks = [
-            Constraint(DiagonalBlocks(self.selector, batch, unknowns), PSDCone(*batch.shape[::-1]))
+            Constraint(DiagonalBlocks(self.packing, batch, unknowns), PSDCone(*batch.shape[::-1]))
             for batch in self._blocks
         ]
         return ConicProblem(cost, blocks + conditions)
@@ -175,37 +176,39 @@ class CommonProgram:
 
     def moments(self, unknowns: int) -> Matrix:
         """Return the sparse matrix that maps x to lift X lift', flattened."""
-        lift, selector = sparse.csc_array(self._whole_lift), self.selector
-        picks = scaled(sparse.eye_array(selector.shape[0], unknowns, format="csr"), selector._weights)
-        left, right = lift[:, selector._rows], lift[:, selector._columns]
+        lift, packing = sparse.csc_array(self._whole_lift), self.packing
+        picks = scaled(sparse.eye_array(packing.size, unknowns, format="csr"), packing.weights)
+        left, right = lift[:, packing.rows], lift[:, packing.columns]
         return (khatri_rao(left, right) + khatri_rao(right, left)) @ picks
 
     def gradient(self, solution: Solution) -> Array:
         """Return the derivative of the optimum, in the user's units, by a fixed state gain. Dense only."""
         n, m = self.task.plant.B2.shape
         pull = np.zeros((len(self._labels),) * 2) if self._output is None else self._output.T @ self._output
-        for operator, multiplier in zip(self._operators[::-1], solution.multipliers[::-1], strict=False):
-            pull -= self.cost_unit * operator.rmatvec(multiplier).reshape(pull.shape)
+        for terms, multiplier in zip(self._terms[::-1], solution.multipliers[::-1], strict=False):
+            pull -= self.cost_unit * terms.adjoint(multiplier).reshape(pull.shape)
         gradient = 2 * pull[n : n + m, :n] @ self._matrix(solution.x)[:n, :n]
         return scaled(gradient, 1 / self._scale.inputs, self._scale.states)
 
     def _cost(self) -> Array:
-        rows, columns = self.selector._rows, self.selector._columns
+        rows, columns = self.packing.rows, self.packing.columns
         if self._output is None:
             return ((rows == columns) & (rows < len(self._lift.blocks))) / self.cost_unit
-        return (self._output.T @ self._output)[rows, columns] * self.selector._weights * (2 / self.cost_unit)
+        return (self._output.T @ self._output)[rows, columns] * self.packing.weights * (2 / self.cost_unit)
 
     def _constraint(self, lmi: Lmi, place: int) -> Constraint:
-        self._operators.append(VertexLyapunov._of_terms(lmi.terms))
-        operator: Any = self._operators[-1] @ self.selector.H
-        count, order, _ = operator.dimsd
-        if lmi.column is not None:
-            operator = WithColumn(operator, place, lmi.column)
+        terms = Terms(lmi.terms)
+        self._terms.append(terms)
+        count, order, _ = terms.shape
+        if lmi.column is None:
+            operator = RestrictedLyapunov(terms, self.packing)
+        else:
+            operator = WithColumn(terms, self.packing, place, lmi.column)
         return Constraint(operator, PSDCone(order, count), np.broadcast_to(lmi.offset, operator.dimsd))
 
     def _published(self, conditions: list[Constraint]) -> list[Constraint]:
         """Return W >= 0, the conditions, and the selector of the zeros of W1 and W2."""
-        labels, whole = self._labels, self.selector.H
+        labels, whole = self._labels, Embedding(self.packing)
         is_input = np.isin(
             np.arange(len(labels)), len(self._scale.states) + np.arange(len(self._lift.inputs))
         )
@@ -217,13 +220,13 @@ class CommonProgram:
 
     def _last_scalar(self, build: LmiBuilder) -> int:
         last = build.scalars[-1:]
-        return int(self.selector._position(last, last).sum())
+        return int(self.packing.position(last, last).sum())
 
     def _matrix(self, x: Array) -> Matrix:
         """Return X, with exact zeros outside its blocks."""
-        selector, order = self.selector, len(self._labels)
-        x = x[: selector.shape[0]] * (self._labels[selector._rows] == self._labels[selector._columns])
-        return selector._sparse_matrix(x) if self._sparse else selector.rmatvec(x).reshape(order, order)
+        packing = self.packing
+        x = x[: packing.size] * (self._labels[packing.rows] == self._labels[packing.columns])
+        return packing.sparse_matrix(x) if self._sparse else packing.matrix(x)
 
     def _gain(self, X: Matrix) -> Array:
         """Return W2' inv(W1), one block at a time. It is NaN if W1 is singular."""

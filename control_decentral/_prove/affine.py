@@ -18,7 +18,9 @@ from .._model.task import Task
 from ..conic import ConicProblem, Constraint, NonnegativeCone, PSDCone, Settings, Solution
 from ..conic._normal import GRAM_COPIES, ROW_COPIES
 from ..conic._settings import require_memory
-from ..operators import SparsitySelector, VertexLyapunov
+from ..operators._packing import Packing
+from ..operators._restricted import RestrictedLyapunov
+from ..operators._terms import Terms
 
 #: The most unknowns, features and listed vertices.
 UNKNOWNS, FEATURES, VERTICES = 5000, 10, 4096
@@ -54,7 +56,7 @@ class DependentProgram:
         self._size = self._extremes.shape[1] * n
         slack = np.zeros((3 * n, 3 * n))
         slack[: 2 * n, 2 * n :] = 1
-        self._selector = SparsitySelector(
+        self._packing = Packing.of_pattern(
             block_diag(*[np.ones((n, n))] * (self._size // n), slack + slack.T, 1)
         )
         # The second block row has the unit of time.
@@ -63,8 +65,8 @@ class DependentProgram:
 
     def problem(self, vertices: Array) -> ConicProblem:
         """Return the problem at some vertices. The cost is bounded at all of them."""
-        t, n, selector = self._scale.states, len(self._pad), self._selector
-        d, order = selector.shape[0], selector.dims[0]
+        t, n, packing = self._scale.states, len(self._pad), self._packing
+        d, order = packing.size, packing.order
         floats = GRAM_COPIES * d**2 + 5 * d * len(self._extremes) + len(vertices) * ROW_COPIES * 2 * n * order
         require_memory(floats, self._settings, "A parameter-dependent Lyapunov matrix")
         A, self._B2, B1 = self._plants.take(vertices)
@@ -79,12 +81,10 @@ class DependentProgram:
         T[..., -n - 1 : -1] = join([[X], [-identity]])
         offset = np.zeros((len(vertices), 2 * n, 2 * n))
         offset[:, :n, :n] = -B1 @ B1.mT - self._pad
-        operator = VertexLyapunov._of_terms([(scaled(U, self._rows), scaled(T, self._rows))]) @ selector.H
+        operator = RestrictedLyapunov(Terms([(scaled(U, self._rows), scaled(T, self._rows))]), packing)
         # Row e of `above` is the cost's unknown, less the cost at the extreme features e.
-        rows, columns, cost = selector._rows, selector._columns, np.eye(1, d, d - 1)[0]
-        prices = (
-            2 * selector._weights * (self._output.T @ self._output)[rows % n, columns % n] / self.cost_unit
-        )
+        rows, columns, cost = packing.rows, packing.columns, np.eye(1, d, d - 1)[0]
+        prices = 2 * packing.weights * (self._output.T @ self._output)[rows % n, columns % n] / self.cost_unit
         above = cost - self._extremes[:, np.minimum(rows, self._size - 1) // n] * prices * (rows < self._size)
         return ConicProblem(
             cost,
@@ -116,7 +116,7 @@ class DependentProgram:
 
     def _split(self, x: Array) -> tuple[Array, Array]:
         n, size = len(self._pad), self._size
-        X = self._selector.rmatvec(x).reshape(self._selector.dims)
+        X = self._packing.matrix(x)
         matrices = np.einsum("kikj->kij", X[:size, :size].reshape(size // n, n, size // n, n))
         return matrices, scaled(X[size : -n - 1, -n - 1 : -1], self._slack_rows)
 

@@ -5,8 +5,9 @@ It minimizes ``cost @ x`` subject to ``operator @ x + offset`` in ``cone``, for 
 
 from ._cones import Cone, NonnegativeCone, PSDCone, SecondOrderCone, ZeroCone
 from ._problem import ConicProblem, Constraint
+from ._residuals import Residuals
 from ._settings import Settings
-from ._solution import Residuals, Solution, Status
+from ._solution import Solution, Status
 from ._solve import solve
 
 __all__ = [

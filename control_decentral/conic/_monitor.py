@@ -10,8 +10,9 @@ import numpy as np
 from numpy.linalg import norm
 
 from .._base.arrays import Array
+from ._residuals import Residuals
 from ._settings import Settings, parameters
-from ._solution import Residuals, Status
+from ._solution import Status
 from ._stack import Stack
 
 logger = logging.getLogger(__name__)

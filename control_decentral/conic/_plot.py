@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from .._base.axes import checked_axes
-from ._solution import Residuals
+from ._residuals import Residuals
 
 
 def plot_history(history: list[Residuals], ax: Axes | None) -> Axes:

@@ -87,23 +87,25 @@ class ConicProblem:
         if not isinstance(constraints, Iterable):
             raise TypeError(f"constraints must be a list of Constraint, not {type(constraints).__name__}")
         vars(self).update(cost=real_vector(cost, "cost"), constraints=list(constraints))
-        self._validate()
+        check_problem(self)
 
     @property
     def operator(self) -> pylops.LinearOperator:
         """The map G, all the constraints' operators stacked. Its adjoint is ``operator.H``."""
         return pylops.VStack([constraint.operator for constraint in self.constraints], dtype=float)
 
-    def _validate(self) -> None:
-        for index, constraint in enumerate(self.constraints):
-            if not isinstance(constraint, Constraint):
-                raise TypeError(f"constraints[{index}] must be a Constraint, not {type(constraint).__name__}")
-            if constraint.operator.shape[1] != self.cost.size:
-                raise ValueError(
-                    f"constraints[{index}] acts on {constraint.operator.shape[1]} unknowns, "
-                    f"but cost has {self.cost.size} entries"
-                )
-        if not self.cost.size:
-            raise ValueError("cost is empty; a problem needs at least one unknown")
-        if not any(constraint.cone.size for constraint in self.constraints):
-            raise ValueError("constraints is empty; a problem needs at least one constraint")
+
+def check_problem(problem: ConicProblem) -> None:
+    """Raise an error unless the constraints, which the user may have added to, fit the cost."""
+    for index, constraint in enumerate(problem.constraints):
+        if not isinstance(constraint, Constraint):
+            raise TypeError(f"constraints[{index}] must be a Constraint, not {type(constraint).__name__}")
+        if constraint.operator.shape[1] != problem.cost.size:
+            raise ValueError(
+                f"constraints[{index}] acts on {constraint.operator.shape[1]} unknowns, "
+                f"but cost has {problem.cost.size} entries"
+            )
+    if not problem.cost.size:
+        raise ValueError("cost is empty; a problem needs at least one unknown")
+    if not any(constraint.cone.size for constraint in problem.constraints):
+        raise ValueError("constraints is empty; a problem needs at least one constraint")

@@ -14,7 +14,7 @@ from ._interior import run_interior
 from ._monitor import Callback, Monitor
 from ._nesterov_todd import is_supported
 from ._normal import ROW_COPIES, NormalEquations
-from ._problem import ConicProblem, real_vector
+from ._problem import ConicProblem, check_problem, real_vector
 from ._settings import Settings, checked_settings, require_memory
 from ._sgs import run_sgs
 from ._solution import Solution, Status
@@ -78,7 +78,7 @@ def solve(
         raise TypeError(f"problem must be a ConicProblem, not {type(problem).__name__}")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, not {callback!r}")
-    problem._validate()
+    check_problem(problem)
     settings = checked_settings(settings)
     start, monitor = _starting_point(problem, warm_start), Monitor(settings, callback)
     with quiet():

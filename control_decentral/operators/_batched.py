@@ -15,16 +15,23 @@ class BatchedOperator(pylops.LinearOperator):
         super().__init__(dtype=np.float64, dims=dims, dimsd=dimsd, name=name)
 
     @abstractmethod
-    def _matvec(self, x: Array) -> Array: ...
+    def _forward(self, x: Array) -> Array: ...
 
     @abstractmethod
-    def _rmatvec(self, y: Array) -> Array: ...
+    def _backward(self, y: Array) -> Array: ...
+
+    # pylops and scipy pass a vector as (N,) or as (N, 1), and shape the result themselves.
+    def _matvec(self, x: Array) -> Array:
+        return self._forward(np.asarray(x).ravel())
+
+    def _rmatvec(self, y: Array) -> Array:
+        return self._backward(np.asarray(y).ravel())
 
     def _matmat(self, X: Array, pool: object = None) -> Array:
-        return self._matvec(_rows(X)).T
+        return self._forward(_rows(X)).T
 
     def _rmatmat(self, X: Array, pool: object = None) -> Array:
-        return self._rmatvec(_rows(X)).T
+        return self._backward(_rows(X)).T
 
 
 def _rows(X: Array) -> Array:

@@ -5,29 +5,29 @@ import numpy as np
 from .._base.arrays import Array
 from ..conic._gram import LocalGram
 from ._batched import BatchedOperator
-from ._selector import SparsitySelector
+from ._packing import Packing
 
 
 class DiagonalBlocks(BatchedOperator):
-    """Maps a selector's entries to disjoint blocks (count, size, size), at `indices` (count, size).
+    """Maps packed entries to disjoint blocks (count, size, size), at `indices` (count, size).
 
     The entries are the first of `unknowns` in all.
     """
 
     _local_gram = True
 
-    def __init__(self, selector: SparsitySelector, indices: Array, unknowns: int) -> None:
+    def __init__(self, packing: Packing, indices: Array, unknowns: int) -> None:
         count, size = indices.shape
-        positions = selector._position(indices[:, :, None], indices[:, None, :])
+        positions = packing.position(indices[:, :, None], indices[:, None, :])
         self._i, self._j = np.nonzero(np.arange(size)[:, None] <= np.arange(size))
         self._positions, self._unknowns = positions.ravel(), positions[:, self._i, self._j]
-        self._values, self._weights = selector._values[self._positions], selector._weights[self._unknowns[0]]
+        self._values, self._weights = packing.values[self._positions], packing.weights[self._unknowns[0]]
         super().__init__((unknowns,), (count, size, size), "D")
 
-    def _matvec(self, x: Array) -> Array:
+    def _forward(self, x: Array) -> Array:
         return x[..., self._positions] * self._values
 
-    def _rmatvec(self, y: Array) -> Array:
+    def _backward(self, y: Array) -> Array:
         blocks, x = y.reshape(*y.shape[:-1], *self.dimsd), np.zeros((*y.shape[:-1], self.shape[1]))
         x[..., self._unknowns] = (
             blocks[..., self._i, self._j] + blocks[..., self._j, self._i]

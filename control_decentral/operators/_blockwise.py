@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from .._base.arrays import Array, Matrix
-from ._selector import SparsitySelector
+from ._packing import Packing
 
 #: T is held as a sparse matrix below this share of nonzeros.
 SPARSE_SHARE = 0.03
@@ -16,16 +16,14 @@ SPARSE_SHARE = 0.03
 class BlockwiseProducts:
     """U and T are (vertices, rows, terms * p). The columns are reordered so that each batch is a slice."""
 
-    def __init__(self, U: Array, T: Array, selector: SparsitySelector) -> None:
+    def __init__(self, U: Array, T: Array, packing: Packing) -> None:
         count, rows, _ = U.shape
         order, self._weights = (
-            np.concatenate([blocks.ravel() for blocks in selector._blocks]),
-            selector._weights,
+            np.concatenate([blocks.ravel() for blocks in packing.blocks]),
+            packing.weights,
         )
         # Both become (column of W, term, vertex, row).
-        U, T = (
-            each.reshape(count, rows, -1, selector._order).transpose(3, 2, 0, 1)[order] for each in (U, T)
-        )
+        U, T = (each.reshape(count, rows, -1, packing.order).transpose(3, 2, 0, 1)[order] for each in (U, T))
         self._U, self._shape = np.ascontiguousarray(U).reshape(len(order), -1), (count, rows, rows)
         self._T: Matrix = np.ascontiguousarray(T.reshape(-1, count, rows).transpose(1, 2, 0))
         if np.count_nonzero(T) < SPARSE_SHARE * T.size:
@@ -34,14 +32,14 @@ class BlockwiseProducts:
             self._T = sparse.csr_array((self._T[vertex, row, column], places), (count * rows, T.size // rows))
         #: For each batch: its columns, and the unknown and the factor of each entry of its blocks.
         self._batches, start = [], 0
-        for blocks in selector._blocks:
+        for blocks in packing.blocks:
             i, j = np.broadcast_arrays(blocks[:, :, None], blocks[:, None, :])
-            unknowns = np.minimum(selector._position(i, j), len(self._weights) - 1)
-            selected = (selector._rows[unknowns] == np.minimum(i, j)) & (
-                selector._columns[unknowns] == np.maximum(i, j)
+            unknowns = np.minimum(packing.position(i, j), len(self._weights) - 1)
+            selected = (packing.rows[unknowns] == np.minimum(i, j)) & (
+                packing.columns[unknowns] == np.maximum(i, j)
             )
             self._batches.append(
-                (slice(start, start + blocks.size), unknowns, selected * selector._values[unknowns])
+                (slice(start, start + blocks.size), unknowns, selected * packing.values[unknowns])
             )
             start += blocks.size
 

@@ -1,4 +1,4 @@
-"""The weighted Gram matrix of W -> the sum of U W T' + T W U', on the entries of a selector.
+"""The weighted Gram matrix of W -> the sum of U W T' + T W U', on packed entries.
 
 Let H[a, b] = Phi_a' M Phi_b for all the factors Phi = (U_1, ..., T_1, ...), and let a* be the partner of a
 in its term. The entry for the unknowns (i, j) and (k, l) is 2 w_ij w_kl times the sum, over vertices and
@@ -12,7 +12,7 @@ For one (i, j) and one diagonal block of W, that sum is a matrix product. So a v
 import numpy as np
 
 from .._base.arrays import Array
-from ._selector import SparsitySelector
+from ._packing import Packing
 
 #: Numbers in one batch of work, which should fit the processor's cache.
 BATCH = 60_000
@@ -23,18 +23,18 @@ VERTEX_BATCH = 4_000_000
 class StructuredGram:
     """Holds the index work, which is the same for every weight."""
 
-    def __init__(self, U: Array, T: Array, selector: SparsitySelector) -> None:
-        p, self._selector = selector._order, selector
+    def __init__(self, U: Array, T: Array, packing: Packing) -> None:
+        p, self._weights = packing.order, packing.weights
         count, rows, _ = U.shape
         # The columns of W are reordered so that each batch of blocks is a slice.
-        order = np.concatenate([blocks.ravel() for blocks in selector._blocks])
+        order = np.concatenate([blocks.ravel() for blocks in packing.blocks])
         rank = np.full(p, -1)
         rank[order] = np.arange(len(order))
         factors = np.concatenate([U, T], axis=2).reshape(count, rows, -1, p)[..., order]
         self._factors = np.ascontiguousarray(factors.transpose(0, 2, 1, 3))
-        self._i, self._j = rank[selector._rows], rank[selector._columns]
+        self._i, self._j = rank[packing.rows], rank[packing.columns]
         self._batches, start = [], 0
-        for blocks in selector._blocks:
+        for blocks in packing.blocks:
             size, span = blocks.shape[1], slice(start, start + blocks.size)
             unknowns = np.flatnonzero((self._i >= span.start) & (self._i < span.stop))
             k, ell = self._i[unknowns] - start, self._j[unknowns] - start
@@ -48,8 +48,8 @@ class StructuredGram:
         gram, step = np.zeros((len(self._i),) * 2), max(1, VERTEX_BATCH // (factors * p) ** 2)
         for start in range(0, count, step):
             self._add(gram, self._factors[start : start + step], M[start : start + step])
-        gram *= 2 * self._selector._weights
-        gram *= self._selector._weights[:, None]
+        gram *= 2 * self._weights
+        gram *= self._weights[:, None]
         return gram
 
     def _add(self, gram: Array, factors: Array, M: Array) -> None:

@@ -8,22 +8,22 @@ from itertools import count
 
 import numpy as np
 import pytest
-from control_decentral.analysis import _corners
 from distributed import Client, LocalCluster, get_task_stream, wait
 from generated import feasible
 
 import control_decentral as cd
+from control_decentral._check import corners
 from control_decentral._check.certificate import Certificate, certify
 from control_decentral._check.proof import Proof
 from control_decentral._model.condition import cost_condition
 
-VERTICES, CHUNKS = 64, _corners.CHUNKS
+VERTICES, CHUNKS = 64, corners.CHUNKS
 CASE = feasible(1, kind="polytope", states=3, moves=VERTICES - 1)
 
 
 @pytest.fixture(autouse=True)
 def small_batches(monkeypatch):
-    monkeypatch.setattr(_corners, "BATCH", 1)
+    monkeypatch.setattr(corners, "BATCH", 1)
 
 
 def failures(executor, unstable=(), report=lambda done, total: None):
@@ -93,7 +93,7 @@ def test_a_chunk_that_never_returns_ends_at_the_time_limit_and_is_cancelled():
 def test_each_worker_is_sent_the_plant_once_and_then_indices():
     executor = Mock()
     assert failures(executor) is None
-    with_plant = [any(isinstance(each, _corners.CornerPass) for each in call) for call in executor.calls]
+    with_plant = [any(isinstance(each, corners.CornerPass) for each in call) for call in executor.calls]
     assert with_plant == [True] * 2 + [False] * (CHUNKS - 2)
 
 
@@ -103,8 +103,8 @@ def test_threads():
 
 
 def test_a_worker_thread_leaves_the_warning_filters_alone(monkeypatch):
-    seen, definite = [], _corners.definite
-    monkeypatch.setattr(_corners, "definite", lambda each: seen.append(warnings.filters[:]) or definite(each))
+    seen, definite = [], corners.definite
+    monkeypatch.setattr(corners, "definite", lambda each: seen.append(warnings.filters[:]) or definite(each))
     with ThreadPoolExecutor(1) as executor:
         failures(executor)
     assert seen == [warnings.filters] * VERTICES

@@ -5,19 +5,20 @@ from dataclasses import replace
 import numpy as np
 import oracles
 import pytest
-from control_decentral.design import _convex, _program
 from generated import both_time_bases, chain, each_requirement, feasible, few, seeds
 from hypothesis import given
 from scipy import sparse
 
 import control_decentral as cd
+from control_decentral._design import convex
+from control_decentral._lmi import program
 
 
 def on_path(case, cliques, **options):
     """Design with or without cliques, and check the proof in the same kind of matrices."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_convex, "is_worthwhile", lambda *arguments: cliques)
-        patch.setattr(_program, "DENSE_CHECK", 0)
+        patch.setattr(convex, "is_worthwhile", lambda *arguments: cliques)
+        patch.setattr(program, "DENSE_CHECK", 0)
         K = case.design(**options)
     assert sparse.issparse(K.certificate._proofs[0].W) == cliques
     return K
@@ -73,9 +74,9 @@ def test_cliques_that_a_relaxation_fills_in_give_way_to_the_dense_form(monkeypat
     monkeypatch.setattr("control_decentral._design.convex.is_worthwhile", lambda *_: True)
     moves = np.zeros_like(case.moves)
     moves[0, :, :60] = 0.003
-    case, split = replace(case, moves=moves), _program.split_over_cliques
+    case, split = replace(case, moves=moves), program.split_over_cliques
     monkeypatch.setattr(
-        _program, "split_over_cliques", lambda *given: splits.append(split(*given)) or splits[-1]
+        program, "split_over_cliques", lambda *given: splits.append(split(*given)) or splits[-1]
     )
     K = case.design()
     assert splits == [None]

@@ -5,13 +5,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 from scipy.linalg import solve_continuous_lyapunov, solve_discrete_lyapunov
+from scipy.sparse.linalg import aslinearoperator
 
 from control_decentral.conic import ConicProblem, Constraint, PSDCone, Settings, solve
 from control_decentral.conic._gram import LocalGram
 from control_decentral.operators import SparsitySelector, VertexLyapunov
 from control_decentral.operators._blocks import DiagonalBlocks
 from control_decentral.operators._columns import WithColumn
-from control_decentral.operators._selector import batches_by_size
+from control_decentral.operators._packing import Packing, batches_by_size
+from control_decentral.operators._restricted import RestrictedLyapunov
+from control_decentral.operators._selector import Embedding
+from control_decentral.operators._terms import Terms
 
 plants = st.tuples(
     st.integers(0, 10_000), st.integers(1, 3), st.integers(1, 4), st.integers(0, 3), st.booleans()
@@ -29,23 +33,23 @@ def family(seed, vertices, n, m, discrete):
     L = VertexLyapunov(rng.standard_normal((vertices, n, n)), rng.standard_normal((vertices, n, m)), discrete)
     S = SparsitySelector((symmetric(rng, p) > 0) | np.diag(np.arange(p) == 0))
     batches = batches_by_size(rng.integers(0, 3, p))
-    grouped = SparsitySelector._of_blocks(p, batches)
+    grouped = Packing.of_blocks(p, batches)
     # Two terms, which leave the last row and column of W unread.
     factors = rng.standard_normal((2, 2, vertices, n + 1, p + 1)) * (np.arange(p + 1) < p)
-    terms = VertexLyapunov._of_terms([tuple(term) for term in factors])
-    padded = SparsitySelector._of_blocks(p + 1, [*batches, np.array([[p]])])
+    terms = Terms([tuple(term) for term in factors])
+    padded = Packing.of_blocks(p + 1, [*batches, np.array([[p]])])
     return {
         "vertices": L,
         "restricted": L @ S.H,
-        "grouped": L @ grouped.H,
-        "terms": terms @ padded.H,
-        "column": WithColumn(terms @ padded.H, padded.shape[0] - 1, symmetric(rng, n + 1)),
-        "blocks": DiagonalBlocks(grouped, batches[-1], grouped.shape[0]),
+        "grouped": L @ Embedding(grouped),
+        "terms": RestrictedLyapunov(terms, padded),
+        "column": WithColumn(terms, padded, padded.size - 1, symmetric(rng, n + 1)),
+        "blocks": DiagonalBlocks(grouped, batches[-1], grouped.size),
         "selector": S,
         "embedding": S.H,
         "projector": S.H @ S,
-        "normal": -2.0 * (L @ S.H).H @ L @ grouped.H,
-        "stack": pylops.VStack([L, S, grouped]),
+        "normal": -2.0 * (L @ S.H).H @ L @ Embedding(grouped),
+        "stack": pylops.VStack([L, S, Embedding(grouped).H]),
     }
 
 
@@ -58,6 +62,9 @@ def test_adjoints_and_batched_products(plant):
         backward = np.column_stack([operator.rmatvec(y) for y in Y.T])
         np.testing.assert_allclose(Y.T @ forward, backward.T @ X, atol=1e-9, err_msg=name)
         np.testing.assert_allclose(operator.matmat(X), forward, atol=1e-9, err_msg=name)
+        np.testing.assert_allclose(operator.matvec(X[:, :1]), forward[:, :1], atol=1e-9, err_msg=name)
+        np.testing.assert_allclose(operator.rmatvec(Y[:, :1]), backward[:, :1], atol=1e-9, err_msg=name)
+        np.testing.assert_allclose(aslinearoperator(operator) @ X, forward, atol=1e-9, err_msg=name)
         np.testing.assert_allclose(operator.H.matmat(Y), backward, atol=1e-9, err_msg=name)
 
 
@@ -65,14 +72,14 @@ def test_adjoints_and_batched_products(plant):
 @given(plant=plants)
 def test_blockwise_products_equal_the_composition(share, plant):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("control_decentral.operators._lyapunov.BLOCKWISE_ORDER", 1)
+        patch.setattr("control_decentral.operators._restricted.BLOCKWISE_ORDER", 1)
         patch.setattr("control_decentral.operators._blockwise.SPARSE_SHARE", share)
         operators = family(*plant)
     assert operators["terms"]._blockwise
     for G in map(operators.get, ["restricted", "grouped", "terms"]):
         x, y = (np.random.default_rng(plant[0]).standard_normal(size) for size in G.shape[::-1])
-        np.testing.assert_allclose(G.matvec(x), G.lyapunov.matvec(G.selector.rmatvec(x)), atol=1e-9)
-        np.testing.assert_allclose(G.rmatvec(y), G.selector.matvec(G.lyapunov.rmatvec(y)), atol=1e-9)
+        np.testing.assert_allclose(G.matvec(x), G.matmat(x[:, None])[:, 0], atol=1e-9)
+        np.testing.assert_allclose(G.rmatvec(y), G.rmatmat(y[:, None])[:, 0], atol=1e-9)
 
 
 @pytest.mark.parametrize("batch", [1, 10**6])
@@ -115,13 +122,14 @@ def test_selector_picks_the_upper_entries(form):
 
 def test_blocks_and_columns_hold_what_they_say():
     rng, indices = np.random.default_rng(0), np.array([[0, 3], [4, 1]])
-    S, x = SparsitySelector._of_blocks(6, [indices, np.array([[2], [5]])]), rng.standard_normal(8)
-    W = S.rmatvec(x).reshape(6, 6)
+    S, x = Packing.of_blocks(6, [indices, np.array([[2], [5]])]), rng.standard_normal(8)
+    W = S.matrix(x)
     np.testing.assert_allclose(
         DiagonalBlocks(S, indices, len(x)) @ x, [W[np.ix_(block, block)] for block in indices]
     )
-    G = VertexLyapunov(rng.standard_normal((5, 5)), np.zeros((5, 1))) @ S.H
-    np.testing.assert_allclose(WithColumn(G, 7, np.eye(5)) @ x, G @ x + x[7] * np.eye(5))
+    terms = Terms([tuple(rng.standard_normal((2, 5, 6)) * (np.arange(6) < 5))])
+    G = RestrictedLyapunov(terms, S)
+    np.testing.assert_allclose(WithColumn(terms, S, 7, np.eye(5)) @ x, G @ x + x[7] * np.eye(5))
 
 
 @pytest.mark.parametrize("method", ["sgs", "interior"])
@@ -132,7 +140,7 @@ def test_the_structured_route_solves_a_lyapunov_equation(method, discrete):
     S = SparsitySelector(np.ones((n, n)))
     constraints = [
         Constraint(VertexLyapunov(A, np.zeros((n, 0)), discrete) @ S.H, PSDCone(n), -np.eye(n)),
-        Constraint(DiagonalBlocks(S, np.arange(n)[None], S.shape[0]), PSDCone(n)),
+        Constraint(DiagonalBlocks(S.H.packing, np.arange(n)[None], S.shape[0]), PSDCone(n)),
     ]
     problem = ConicProblem(S @ np.eye(n), constraints)
     gramian = solve_discrete_lyapunov(A, np.eye(n)) if discrete else solve_continuous_lyapunov(A, -np.eye(n))
