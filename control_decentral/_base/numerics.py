@@ -1,12 +1,54 @@
-"""The numerical environment of a public call: no floating-point warnings, and one BLAS thread."""
+"""The numerical environment of a public call: no floating-point warnings, and one BLAS thread.
 
+Warning filters belong to the whole process and cannot be changed safely, so nothing here touches them.
+"""
+
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from functools import cache
+from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
+
+#: Inside a call: how numpy treated floating-point errors before it.
+_users_errors: ContextVar[Any] = ContextVar("users_errors", default=None)
+#: What undoes the BLAS limit; one entry while a call holds the limit, and none otherwise.
+_limits: list[ExitStack] = []
+_lock = threading.RLock()
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Enter that environment. Results are checked, so an overflow on the way is no news."""
+    token = _users_errors.set(_users_errors.get() or np.geterr())
+    try:
+        with _one_blas_thread(), np.errstate(all="ignore"):
+            yield
+    finally:
+        _users_errors.reset(token)
+
+
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """Limit BLAS, unless another call has: only the thread that set a limit can undo it.
+
+    numpy and scipy each bring a pool of threads, and on small blocks the two compete.
+    """
+    undo = ExitStack()
+    try:
+        with _lock:
+            if not _limits:
+                undo.callback(_limits.clear)
+                _limits.append(undo)
+                undo.enter_context(_blas().limit(limits=1))
+        yield
+    finally:
+        with _lock:
+            undo.close()
 
 
 @cache
@@ -14,31 +56,15 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-class _Shared:
-    """Settings of the whole process. The first call to enter makes them, and the last undoes them."""
-
-    def __init__(self) -> None:
-        self._lock, self._calls, self._undo = threading.Lock(), 0, ExitStack()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._calls:
-                # numpy and scipy each bring a pool of threads, and on small blocks the two compete.
-                self._undo.enter_context(_blas().limit(limits=1))
-            self._calls += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._calls -= 1
-            if not self._calls:
-                self._undo.close()
+def _leave_in_child() -> None:
+    """Give a forked process the user's settings. A pool forks at its first task, which may be ours."""
+    _lock.release()
+    if _limits:
+        _limits[0].close()
+    if errors := _users_errors.get():
+        np.seterr(**errors)
+        _users_errors.set(None)
 
 
-_shared = _Shared()
-
-
-@contextmanager
-def quiet() -> Iterator[None]:
-    """Enter that environment. Results are checked, so an overflow on the way is no news."""
-    with _shared, np.errstate(all="ignore"):
-        yield
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_leave_in_child)

@@ -23,6 +23,8 @@ Result = TypeVar("Result")
 
 #: Seconds between two looks at the clock while a result is awaited.
 PATIENCE = 0.2
+#: Seconds after which a Dask scheduler that does not answer counts as gone.
+SCHEDULER_PATIENCE = 5.0
 #: Items in flight on a Dask cluster.
 DASK_WINDOW = 256
 
@@ -45,7 +47,23 @@ def checked_executor(executor: Any) -> Any:
             f"executor must be a concurrent.futures.Executor or a Dask Client, not {executor!r}; "
             "pass an instance, such as ProcessPoolExecutor() or Client()"
         )
+    if (client := _dask_client(executor)) is None:
+        return executor
+    # The public flag is set only inside the client's own event loop.
+    if client.asynchronous or getattr(client, "_asynchronous", False):
+        raise TypeError(
+            "executor is an asynchronous Dask Client, whose event loop this call would block; "
+            "pass a Client made without asynchronous=True"
+        )
+    if client.status in ("closing", "closed"):
+        raise ValueError("executor is a Dask Client that has been closed; pass an open one, or None")
     return executor
+
+
+def _dask_client(executor: Any) -> Any:
+    """Return the Dask client that the executor is, or that it wraps; None if there is none."""
+    client = getattr(executor, "_client", executor)
+    return client if hasattr(client, "scheduler_info") else None
 
 
 def results(
@@ -68,10 +86,10 @@ def results(
             pending.append((item, sender.submit(item, with_work=2 * index < sender.window)))
         while pending:
             item, future = pending[0]
-            answer = _await(future, waiting)
+            answer = sender.answer(future, waiting)
             if isinstance(answer, str):
                 pending[0] = item, sender.submit(item, with_work=True)
-                answer = _await(pending[0][1], waiting)
+                answer = sender.answer(pending[0][1], waiting)
             pending.popleft()
             pending.extend((following, sender.submit(following)) for following in islice(items, 1))
             yield answer.value if isinstance(answer, _Done) else work(item)
@@ -88,19 +106,20 @@ class _Sender:
     def __init__(self, work: Callable[[Any], Any], executor: Any) -> None:
         self._work, self._executor = work, executor
         self._token, self._shipped = uuid.uuid4().hex, None
-        self._dask = hasattr(executor, "scheduler_info")
+        self._client, self._gone = _dask_client(executor), False
+        workers = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
         #: The items in flight.
-        self.window = (
-            DASK_WINDOW if self._dask else 2 * getattr(executor, "_max_workers", os.cpu_count() or 1)
-        )
+        self.window = DASK_WINDOW if executor is self._client else 2 * workers
 
     def submit(self, item: Any, with_work: bool = False) -> Any:
         """Return a future, or None if the executor takes no more work."""
+        if self._gone:
+            return None
         submit = self._executor.submit
         try:
             if isinstance(self._executor, ThreadPoolExecutor):
                 return submit(_run, self._work, item)
-            if self._dask:
+            if self._executor is self._client:
                 # As a task's result, not scattered: Dask can then rebuild it when a worker dies.
                 self._shipped = self._shipped or submit(pickle.loads, pickle.dumps(self._work), pure=False)
                 return submit(_run_pickled, self._shipped, pickle.dumps(item), pure=False)
@@ -109,23 +128,32 @@ class _Sender:
             logger.warning("the executor refused some work, which is done here instead: %r", error)
             return None
 
-
-def _await(future: Any, waiting: Callable[[], object]) -> Any:
-    """Return a future's answer, or None if it was lost."""
-    waiting()
-    while future is not None:
-        try:
-            return future.result(timeout=PATIENCE)
-        except Exception as error:
-            if not isinstance(error, TimeoutError) or (future.done() and _failed(future)):
-                logger.warning("some work was lost, and is done here instead: %r", error)
-                return None
+    def answer(self, future: Any, waiting: Callable[[], object]) -> Any:
+        """Return a future's answer, or None if it was lost or nobody is there to work on it."""
         waiting()
-    return None
+        while future is not None and not self._gone:
+            try:
+                return future.result(timeout=PATIENCE)
+            except Exception as error:
+                if not isinstance(error, TimeoutError) or _failed(future) or not self._has_workers():
+                    logger.warning("some work was lost, and is done here instead: %r", error)
+                    return None
+            waiting()
+        return None
+
+    def _has_workers(self) -> bool:
+        """Whether waiting can help. Dask waits for ever on a cluster that has no workers."""
+        if self._client is None:
+            return True
+        try:
+            return bool(self._client.nthreads(callback_timeout=SCHEDULER_PATIENCE))
+        except Exception:
+            self._gone = True
+            return False
 
 
 def _failed(future: Any) -> bool:
-    return bool(future.cancelled() or future.exception() is not None)
+    return bool(future.done() and (future.cancelled() or future.exception() is not None))
 
 
 def _run(work: Callable[[Any], Any], item: Any) -> _Done:

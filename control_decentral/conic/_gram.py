@@ -48,8 +48,10 @@ def is_structured(member: Member) -> bool:
 
 def stored_matrix(operator: Any) -> Matrix | None:
     """Return the matrix that an operator holds, if it does."""
+    matrix = operator.A if type(operator) is pylops.MatrixMult else None
     # With `otherdims`, a MatrixMult holds only one diagonal block of its matrix.
-    return operator.A if type(operator) is pylops.MatrixMult and operator.A.shape == operator.shape else None
+    is_whole = getattr(matrix, "shape", None) == operator.shape
+    return matrix if is_whole and (isinstance(matrix, np.ndarray) or sparse.issparse(matrix)) else None
 
 
 def as_matrix(operator: Any) -> Matrix:

@@ -39,6 +39,12 @@ class Monitor:
         #: The best (x, multipliers) so far and its largest residual; or a certificate, once one is found.
         self.point: tuple[Array, Array] | None = None
         self.error = math.inf
+        #: The iterations that were spent on an earlier problem.
+        self.restarted = 0
+
+    def restart(self) -> None:
+        """Turn to another problem, under the same limits."""
+        self.point, self.error, self.restarted = None, math.inf, self.iterations
 
     def limit(self) -> Status | None:
         """Return the limit that has been reached, if any."""
@@ -89,7 +95,7 @@ class Monitor:
         return status
 
     def test_rays(self, stack: Stack, x: Array, z: Array, tolerance: float = RAY_TOLERANCE) -> Status | None:
-        """Check whether z proves the problem infeasible, or x proves it unbounded."""
+        """Check whether z proves the problem infeasible, or x is a direction of endless descent."""
         if z.any():
             z = stack.project_dual(z)
             violation = -stack.h @ z

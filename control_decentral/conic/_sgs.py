@@ -51,7 +51,7 @@ def run_sgs(
 ) -> Status:
     """Iterate until the monitor ends the solve, or `hopeless` says that it has stalled."""
     state = _State(stack, normal, monitor, start)
-    updates, next_update, runaway = 0, UPDATE_EVERY, 0
+    updates, next_update, runaway = 0, monitor.iterations + UPDATE_EVERY, 0
     last = np.zeros(stack.unknowns), np.zeros(stack.size)
     while True:
         state.sweep()

@@ -18,7 +18,7 @@ class Status(Enum):
     SOLVED = "solved"
     #: No x meets the constraints; `multipliers` holds the checked certificate.
     INFEASIBLE = "infeasible"
-    #: The cost falls without end along the checked direction in `x`, which the constraints allow.
+    #: A feasible point was found, and from it the cost falls without end along the checked direction in `x`.
     UNBOUNDED = "unbounded"
     #: The iteration limit was reached.
     MAX_ITERATIONS = "max_iterations"

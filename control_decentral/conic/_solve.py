@@ -10,6 +10,7 @@ from .._base.arrays import Array
 from .._base.numerics import quiet
 from ._checks import check_extensions
 from ._cones import ZeroCone
+from ._flat import with_flat_operators
 from ._interior import run_interior
 from ._monitor import Callback, Monitor
 from ._nesterov_todd import is_supported
@@ -82,12 +83,11 @@ def solve(
     settings = checked_settings(settings)
     start, monitor = _starting_point(problem, warm_start), Monitor(settings, callback)
     with quiet():
+        problem = with_flat_operators(problem)
         check_extensions(problem)
-        if settings.method == "sweep":
-            monitor.method = "sweep"
-            status, x, multipliers = run_sweep(problem, settings, monitor, start)
-        else:
-            status, x, multipliers = _solve_scaled(problem, settings, monitor, start)
+        status, x, multipliers = _run(problem, settings, monitor, start)
+        if status is Status.UNBOUNDED:
+            status, x, multipliers = _confirm_unbounded(problem, settings, monitor, x, multipliers)
         objective = float(problem.cost @ x)
     objective = {Status.INFEASIBLE: math.inf, Status.UNBOUNDED: -math.inf}.get(status, objective)
     logger.info("%s ended with %s after %d iterations", monitor.method, status.name, monitor.iterations)
@@ -113,6 +113,28 @@ def _starting_point(problem: ConicProblem, warm_start: Solution | None) -> tuple
     if warm_start.status in (Status.INFEASIBLE, Status.UNBOUNDED):
         return None
     return x, multipliers + [np.zeros(size) for size in sizes[len(multipliers) :]]
+
+
+def _run(
+    problem: ConicProblem, settings: Settings, monitor: Monitor, start: tuple[Array, list[Array]] | None
+) -> tuple[Status, Array, list[Array]]:
+    if settings.method != "sweep":
+        return _solve_scaled(problem, settings, monitor, start)
+    monitor.method = "sweep"
+    return run_sweep(problem, settings, monitor, start)
+
+
+def _confirm_unbounded(
+    problem: ConicProblem, settings: Settings, monitor: Monitor, ray: Array, zeros: list[Array]
+) -> tuple[Status, Array, list[Array]]:
+    """Look for a feasible point. An infeasible problem may have a direction of descent too."""
+    if status := monitor.limit():
+        return status, np.zeros_like(ray), zeros
+    monitor.restart()
+    status, x, multipliers = _run(
+        ConicProblem(0 * problem.cost, problem.constraints), settings, monitor, None
+    )
+    return (Status.UNBOUNDED, ray, zeros) if status is Status.SOLVED else (status, x, multipliers)
 
 
 def _solve_scaled(
@@ -158,12 +180,12 @@ def _obstacle_to_interior(stack: Stack, normal: NormalEquations, settings: Setti
 
 def _too_slow(monitor: Monitor) -> bool:
     """Predict from its recent progress whether sGS will overrun its budget."""
-    done = monitor.iterations
+    done, last = monitor.iterations - monitor.restarted, monitor.iterations - RATE_WINDOW
     earlier = [
-        max(entry.errors.values()) for entry in monitor.history if entry.iteration <= done - RATE_WINDOW
+        max(entry.errors.values()) for entry in monitor.history if monitor.restarted < entry.iteration <= last
     ]
     if not earlier:
         return False
     rate = math.log(min(earlier) / monitor.error) / RATE_WINDOW
-    budget = min(SGS_BUDGET, monitor.parameters.max_iterations - 30)
+    budget = min(SGS_BUDGET, monitor.parameters.max_iterations - monitor.restarted - 30)
     return math.log(monitor.error / monitor.parameters.tol) > rate * (budget - done)

@@ -1,5 +1,6 @@
 """The vertex pass on executors. A chunk that is lost never counts as passed."""
 
+import asyncio
 import multiprocessing
 import pickle
 import warnings
@@ -12,6 +13,7 @@ from distributed import Client, LocalCluster, get_task_stream, wait
 from generated import feasible
 
 import control_decentral as cd
+from control_decentral._base.workers import checked_executor, results
 from control_decentral._check import corners
 from control_decentral._check.certificate import Certificate, certify
 from control_decentral._check.proof import Proof
@@ -150,3 +152,66 @@ def test_a_dask_cluster_also_when_a_worker_is_killed_midway():
 def test_what_is_no_executor_is_refused(executor):
     with pytest.raises(TypeError, match="executor must be"):
         CASE.design(executor=executor)
+
+
+class Lookup:
+    def __init__(self, answers):
+        self.answers = answers
+
+    def __call__(self, item):
+        return self.answers[item]
+
+
+ANSWERS = {0: None, "key": "text", (len, "ab"): (1, 2), None: [3]}
+THREADED = {
+    "processes": False,
+    "n_workers": 1,
+    "dashboard_address": None,
+    "scheduler_kwargs": {"dashboard": False},
+}
+
+
+def answers(executor, waiting=lambda: None):
+    return results(Lookup(ANSWERS), list(ANSWERS) * 3, executor, waiting)
+
+
+@pytest.mark.parametrize("mishap", [None, *MISHAPS.values()])
+def test_any_item_gives_any_result(mishap):
+    assert list(answers(Mock(mishap, 2))) == list(ANSWERS.values()) * 3
+
+
+def test_an_error_of_the_work_itself_is_raised_here():
+    with ThreadPoolExecutor(1) as executor, pytest.raises(KeyError, match="missing"):
+        list(results(Lookup({}), ["missing"], executor, lambda: None))
+
+
+@pytest.mark.parametrize("closing", ["nothing", "client", "cluster", "workers"])
+def test_dask_closes_midway(closing, caplog):
+    with LocalCluster(**THREADED) as cluster, Client(cluster) as client:
+        close = {"nothing": bool, "client": client.close, "cluster": cluster.close}
+        found = answers(client)
+        first = next(found)
+        close.get(closing, lambda: client.retire_workers(list(client.nthreads())) or cluster.scale(0))()
+        assert [first, *found] == list(ANSWERS.values()) * 3
+        assert closing != "nothing" or "done here" not in caplog.text
+
+
+def test_a_cluster_without_workers_is_not_waited_for():
+    with LocalCluster(**THREADED | {"n_workers": 0}) as cluster, Client(cluster) as client:
+        assert list(results(abs, [-1, -2], client, lambda: None)) == [1, 2]
+
+
+def test_a_closed_or_asynchronous_client_is_refused():
+    with LocalCluster(**THREADED) as cluster, Client(cluster) as client:
+        wrapped = client.get_executor()
+    for executor in client, wrapped:
+        with pytest.raises(ValueError, match=r"executor.*closed"):
+            checked_executor(executor)
+
+    async def inside():
+        async with LocalCluster(**THREADED, asynchronous=True) as cluster:  # noqa: SIM117
+            async with Client(cluster, asynchronous=True) as client:
+                with pytest.raises(TypeError, match=r"executor.*asynchronous"):
+                    checked_executor(client)
+
+    asyncio.run(inside())

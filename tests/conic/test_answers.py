@@ -17,6 +17,8 @@ from conic.problems import (
 )
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator
 
 from control_decentral.conic import (
     NonnegativeCone,
@@ -121,6 +123,38 @@ def test_generated_problems_without_a_solution(method, build, status, seed, cone
     verify(problem, solve(problem, Settings(method)), status)
 
 
+@pytest.mark.parametrize("method", ["auto", "sgs", "interior"])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_direction_of_descent_does_not_hide_infeasibility(method, family):
+    """One more unknown lowers the cost, and no constraint reads it."""
+    given = infeasible(3, FAMILIES[family])
+    parts = [(np.pad(c.operator.A, ((0, 0), (0, 1))), c.cone, c.offset) for c in given.constraints]
+    problem = assemble(np.r_[given.cost, -1], *zip(*parts, strict=True))
+    verify(problem, solve(problem, Settings(method)), Status.INFEASIBLE)
+    for limit in 1, 2, 5, 10:
+        solution = solve(problem, Settings(method, max_iterations=limit))
+        assert solution.status is not Status.UNBOUNDED and solution.iterations <= limit
+
+
+WRAPPERS = {
+    "scipy": lambda G: pylops.aslinearoperator(aslinearoperator(G)),
+    "scaled scipy": lambda G: 2 * pylops.aslinearoperator(aslinearoperator(G / 2)),
+    "matrix": lambda G: pylops.MatrixMult(np.asmatrix(G)),
+    "scaled matrix": lambda G: -pylops.MatrixMult(np.asmatrix(-G)),
+    "sparse matrix": lambda G: pylops.MatrixMult(sparse.csr_matrix(G)),
+}
+
+
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
+@pytest.mark.parametrize("small_map", [0, 10**6])
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("name", WRAPPERS)
+def test_operators_of_other_libraries(name, method, small_map, monkeypatch):
+    monkeypatch.setattr("control_decentral.conic._stack.SMALL", small_map)
+    problem, optimum = solvable(0, FAMILIES["mixed"], wrap=WRAPPERS[name])
+    assert solve(problem, Settings(method)).objective == pytest.approx(optimum, rel=1e-3)
+
+
 def test_interior_keeps_its_best_certificate_when_rounding_spoils_the_last_steps():
     problem = unbounded(4, FAMILIES["mixed"])
     verify(problem, solve(problem, Settings("interior")), Status.UNBOUNDED)
@@ -142,6 +176,10 @@ DEGENERATE = {
     ),
     "asymmetric offset": (small([1, 1], (DIAGONAL, PSDCone(2), [0, 1, 0, 0])), "INFEASIBLE"),
     "cost in the null space": (small([1, 2], ([[1, 1], [-1, -1]], NonnegativeCone(2), [1, 1])), "UNBOUNDED"),
+    "infeasible with a ray": (
+        small([-1, -1], ([[1, 0], [-1, 0]], NonnegativeCone(2), [0, -1])),
+        "INFEASIBLE",
+    ),
     "open quadrant": (small([1, -1], POSITIVE), "UNBOUNDED"),
     "open ball": (small([-1, 0], (np.eye(2), SecondOrderCone(2), None)), "UNBOUNDED"),
     "open matrix": (small([1, -1], (DIAGONAL, PSDCone(2), None)), "UNBOUNDED"),

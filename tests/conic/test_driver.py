@@ -199,5 +199,5 @@ def test_conic_imports_nothing_about_control():
                 outside |= {alias.name.split(".")[0] for alias in node.names}
             elif isinstance(node, ast.ImportFrom) and node.level != 1:
                 outside.add("." * node.level + (node.module or "").split(".")[0])
-    assert {name for name in outside if name.startswith(".")} == {".._arrays", ".._axes", ".._numerics"}
+    assert {name for name in outside if name.startswith(".")} == {".._base"}
     assert not outside & {"control", "control_decentral", "slycot"}
