@@ -2,20 +2,28 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from control import ControlDimension, InputOutputSystem, NonlinearIOSystem, OperatingPoint, StateSpace
 
 from .._base.arrays import Array
+from .._base.wrapper import Wrapper
 from .checks import finite, listing, suggestion
-
-#: An operating point is an equilibrium if moving it by this fraction, plus a tenth of the step with which
-#: python-control linearizes, could account for its drift.
-_RELATIVE_OFFSET, _ABSOLUTE_OFFSET = 1e-5, 1e-7
+from .linearize import Linearizer
 
 
-class Parameters:
+class Definition(NamedTuple):
+    """What `Parameters` was given. `undeclared` names only reach ``**kwargs``, so they may be misspelt."""
+
+    model: Any
+    ranges: dict[str, tuple[float, float]]
+    x0: Any
+    u0: Any
+    undeclared: list[str]
+
+
+class Parameters(Wrapper[Definition]):
     """A model whose named parameters each lie in a range.
 
     Parameters
@@ -31,9 +39,10 @@ class Parameters:
 
     Notes
     -----
-    The set is the convex hull of the plants at the corners of the ranges. The interior is probed, and if
-    the corners miss some of it, the set is enlarged or the design refused. Coverage is therefore probed,
-    not proved: a feature much narrower than a range can go unseen.
+    The set is the convex hull of the plants at the corners of the ranges. The interior is probed, more
+    closely wherever the model is not yet resolved. If the corners miss some of it, the set is enlarged or the
+    design refused. Coverage is therefore probed, not proved: a narrow resonance is found by its tails, but a
+    narrow feature without tails can go unseen.
 
     Examples
     --------
@@ -52,15 +61,13 @@ class Parameters:
         x0: Any = None,
         u0: Any = None,
     ) -> None:
-        self._model, self._ranges = model, _read_ranges(ranges)
-        #: Names that only reach the model's ``**kwargs``, so that their spelling is still unchecked.
-        self._undeclared: list[str] = []
+        checked, undeclared = _read_ranges(ranges), []
         if isinstance(model, NonlinearIOSystem) and not isinstance(model, StateSpace):
-            _require_known(self._ranges, _declared_params(model), "among the params of the model")
+            _require_known(checked, _declared_params(model), "among the params of the model")
             if isinstance(x0, OperatingPoint):
                 x0, u0 = x0.states, x0.inputs if u0 is None else u0
-            self._x0 = x0 if callable(x0) else _read_point(x0, "x0", model.nstates)
-            self._u0 = u0 if callable(u0) else _read_point(u0, "u0", model.ninputs)
+            x0 = x0 if callable(x0) else _read_point(x0, "x0", model.nstates)
+            u0 = u0 if callable(u0) else _read_point(u0, "u0", model.ninputs)
         elif isinstance(model, InputOutputSystem) or not callable(model):
             raise TypeError(
                 "the model of Parameters must be a function that returns a StateSpace, or a "
@@ -72,15 +79,21 @@ class Parameters:
                 "x0 and u0 apply to a NonlinearIOSystem, but the model is a function; leave them out"
             )
         else:
-            self._undeclared = _check_signature(model, self._ranges)
+            undeclared = _check_signature(model, checked)
+        self._record = Definition(model, checked, x0, u0, undeclared)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Version 0.1 stored each field as an attribute.
+        fields: list[Any] = [state.get(f"_{name}") for name in Definition._fields]
+        self._record = state.get("_record") or Definition(*fields)
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
         """The lowest and highest value of each parameter."""
-        return dict(self._ranges)
+        return dict(self._record.ranges)
 
     def __repr__(self) -> str:
-        spans = (f"{name} in [{low:g}, {high:g}]" for name, (low, high) in self._ranges.items())
+        spans = (f"{name} in [{low:g}, {high:g}]" for name, (low, high) in self._record.ranges.items())
         return f"<Parameters: {', '.join(spans)}>"
 
 
@@ -89,51 +102,31 @@ def point_name(values: Mapping[str, float]) -> str:
     return ", ".join(f"{name}={value:.6g}" for name, value in values.items())
 
 
-def undeclared_names(parameters: Parameters) -> list[str]:
-    """Return the names that the model accepts without declaring them."""
-    return parameters._undeclared
+class Systems:
+    """The systems of a model. Each user of a model makes its own, so that threads share no state."""
 
+    def __init__(self, definition: Definition) -> None:
+        self._definition = definition
+        self.derived = isinstance(definition.model, NonlinearIOSystem)
+        self._linearize = Linearizer(definition.model) if self.derived else None
 
-def is_linearized(parameters: Parameters) -> bool:
-    """Return whether the plants come from finite differences of a nonlinear system."""
-    return isinstance(parameters._model, NonlinearIOSystem)
-
-
-def system_at(parameters: Parameters, values: dict[str, float]) -> Any:
-    """Return what the model gives for these values, which is yet to be checked."""
-    model = parameters._model
-    try:
-        with np.errstate(all="ignore"):
-            if isinstance(model, NonlinearIOSystem):
-                return _linearize(model, parameters._x0, parameters._u0, values)
-            return model(**values)
-    except ArithmeticError as error:
-        raise ValueError(
-            f"the model of uncertainty fails at {point_name(values)} ({error}); narrow the ranges"
-        ) from error
-    except Exception as error:
-        error.add_note(f"The model of uncertainty was evaluated at {point_name(values)}.")
-        raise
-
-
-def _linearize(model: NonlinearIOSystem, x0: Any, u0: Any, values: dict[str, float]) -> StateSpace:
-    x = _read_point(x0(**values), "x0", model.nstates) if callable(x0) else x0.copy()
-    u = _read_point(u0(**values), "u0", model.ninputs) if callable(u0) else u0.copy()
-    linear = model.linearize(x, u, params=values)
-    drift, slope = np.ravel(model.dynamics(0, x, u, params=values)), np.hstack([linear.A, linear.B])
-    if model.dt:
-        drift, slope = drift - x, slope - np.eye(*slope.shape)
-    moving = abs(drift) > abs(slope) @ (_RELATIVE_OFFSET * abs(np.concatenate([x, u])) + _ABSOLUTE_OFFSET)
-    if moving.any():
-        state = int(moving.argmax())
-        raise ValueError(
-            f"x0 and u0 are no equilibrium of the model at {point_name(values)}: the state "
-            f"{model.state_labels[state]!r} drifts by {drift[state]:.3g}; give an equilibrium, as "
-            "functions of the parameters if it moves with them (control.find_operating_point finds one)"
-        )
-    linear.set_states(model.state_labels)
-    linear.set_inputs(model.input_labels)
-    return linear
+    def at(self, values: dict[str, float]) -> Any:
+        """Return what the model gives for these values, which is yet to be checked."""
+        model, _, x0, u0, _ = self._definition
+        try:
+            with np.errstate(all="ignore"):
+                if self._linearize is None:
+                    return model(**values)
+                x = _read_point(x0(**values), "x0", model.nstates) if callable(x0) else x0
+                u = _read_point(u0(**values), "u0", model.ninputs) if callable(u0) else u0
+                return self._linearize(x, u, values, point_name(values))
+        except ArithmeticError as error:
+            raise ValueError(
+                f"the model of uncertainty fails at {point_name(values)} ({error}); narrow the ranges"
+            ) from error
+        except Exception as error:
+            error.add_note(f"The model of uncertainty was evaluated at {point_name(values)}.")
+            raise
 
 
 def _read_ranges(ranges: Any) -> dict[str, tuple[float, float]]:

@@ -4,10 +4,15 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from control import StateSpace, config
 
 from .._base.arrays import Array
+from .._base.wrapper import unwrapped
 from .checks import finite
-from .parameters import Parameters, is_linearized, point_name, system_at
+from .parameters import Parameters, Systems, point_name
+
+#: The bytes of rows that are kept, so that a point which comes up again costs no call.
+_CACHE_BYTES = 2**25
 
 
 class Model:
@@ -15,6 +20,7 @@ class Model:
 
     `read(system, name)` checks one system and flattens it, and `nominal` is the row of the nominal plant.
     `origin` is taken off a row before an entry's size is judged. `pause()` raises when time is over.
+    `derived` says that the plants come from our own linearization.
     """
 
     def __init__(
@@ -25,22 +31,24 @@ class Model:
         origin: Array,
         pause: Callable[[], object],
     ) -> None:
-        self.parameters, self._read, self.pause = parameters, read, pause
+        definition = unwrapped(parameters)
+        self._systems, self._read, self.pause = Systems(definition), read, pause
         self.nominal, self.origin = nominal, origin
-        self.names = tuple(parameters.ranges)
-        self.low, self.high = np.array(list(parameters.ranges.values())).T
-        self.derived = is_linearized(parameters)
+        self.names, self.undeclared = tuple(definition.ranges), definition.undeclared
+        self.low, self.high = np.array(list(definition.ranges.values())).T
+        self.free = self.low < self.high
+        self.derived = self._systems.derived
         self.calls = 0
+        #: What `survey.surveyed` has learnt, which the cover and the patches share.
+        self.survey: Any = None
+        self._cache: dict[tuple[float, ...], Array] = {}
 
     def rows(self, points: Array) -> Array:
         """Evaluate the model at points shaped (..., parameters)."""
         rows = np.empty((points[..., 0].size, len(self.nominal)))
         for row, point in zip(rows, points.reshape(len(rows), len(self.names)).tolist(), strict=True):
             self.pause()
-            values = dict(zip(self.names, point, strict=True))
-            name = f"the model of uncertainty at {point_name(values)}"
-            row[:] = finite(self._read(system_at(self.parameters, values), name), name)
-        self.calls += len(rows)
+            row[:] = self._row(tuple(point))
         return rows.reshape(*points.shape[:-1], len(self.nominal))
 
     def corners(self, point: Array, free: Array) -> Array:
@@ -58,13 +66,34 @@ class Model:
         """Return random points, each parameter at an end of its range with the probability `at_ends`.
 
         The others are stratified, so that no stretch of a range is missed, yet on no grid that a periodic
-        or symmetric model could hide behind. Ranges of one sign get half their values on a log scale.
+        or symmetric model could hide behind. Ranges of one sign get every other value on a log scale.
         """
         shape = (count, len(self.names))
-        share = (rng.random(shape).argsort(axis=0) + rng.random(shape)) / count
+        stratum = rng.random(shape).argsort(axis=0)
+        share = (stratum + rng.random(shape)) / count
         points = self.low + share * (self.high - self.low)
         signed = np.sign(self.low) * np.sign(self.high) > 0
         ratio = np.divide(self.high, self.low, out=np.ones(shape[1]), where=signed)
-        points = np.where(signed & (rng.random(shape) < 0.5), self.low * ratio**share, points)
+        points = np.where(signed & ((stratum + rng.integers(2)) % 2 == 0), self.low * ratio**share, points)
         ends = np.where(rng.random(shape) < 0.5, self.low, self.high)
         return np.where(rng.random(shape) < at_ends, ends, points.clip(self.low, self.high))
+
+    def _row(self, point: tuple[float, ...]) -> Array:
+        if point in self._cache:
+            return self._cache[point]
+        values = dict(zip(self.names, point, strict=True))
+        name = f"the model of uncertainty at {point_name(values)}"
+        system = self._systems.at(values)
+        try:
+            row = finite(self._read(system, name), name)
+        except ValueError as error:
+            if isinstance(system, StateSpace) and config.defaults["statesp.remove_useless_states"]:
+                error.add_note(
+                    "python-control is set to remove useless states, which may differ from plant to plant. "
+                    "If it has, build the model and sys with remove_useless_states=False."
+                )
+            raise
+        self.calls += 1
+        if len(self._cache) * row.nbytes < _CACHE_BYTES:
+            self._cache[point] = row
+        return row

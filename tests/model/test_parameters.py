@@ -98,8 +98,8 @@ def test_curvature_at_the_low_end_of_a_wide_range_is_not_taken_for_noise(cover):
 
 
 def test_a_fast_ripple_is_not_taken_for_noise(cover):
-    plants = cover(scalar(0), lambda p: scalar(np.sin(1e5 * np.pi * p)), {"p": (0, 1)}).plants
-    assert plants.A.min() <= -1 and plants.A.max() >= 1
+    with pytest.raises(ValueError, match="does not settle along 'p'"):
+        cover(scalar(0), lambda p: scalar(np.sin(1e5 * np.pi * p)), {"p": (0, 1)})
 
 
 def test_a_curved_model_that_needs_too_many_vertices_is_refused_by_name(cover):

@@ -1,0 +1,94 @@
+"""A nonlinear system is linearized at an equilibrium, in any units and without touching the user's object."""
+
+import copy
+from functools import partial
+
+import numpy as np
+from control import NonlinearIOSystem, StateSpace
+
+from .._base.arrays import Array
+from .slopes import Section, Slopes, slopes
+
+#: A point is an equilibrium if its drift could come from moving each variable by these fractions of its value
+#: and of the distance over which the model bends, or by the rounding of numbers near 1 where it never bends.
+_VALUE_SHARE, _LENGTH_SHARE, _ROUNDING = 1e-5, 1e-6, 1e-14
+#: A state's own rate is that of the shortest loop through it, if that has at most this many states.
+_LONGEST_LOOP = 4
+
+
+class Linearizer:
+    """Linearizes one model for many values of its parameters, and remembers the steps that served."""
+
+    def __init__(self, model: NonlinearIOSystem) -> None:
+        self._model = _own_copy(model)
+        self._searches: dict[int, Slopes] = {}
+
+    def __call__(self, x: Array, u: Array, values: dict[str, float], place: str) -> StateSpace:
+        """Return the linearization at x and u. `place` names the values in a refusal."""
+        model, point, n = self._model, np.concatenate([x, u]), len(x)
+
+        def evaluate(at: Array) -> Array:
+            parts = (part(0, at[:n].copy(), at[n:].copy(), values) for part in (model.dynamics, model.output))
+            return np.concatenate(list(parts), axis=None, dtype=float)
+
+        def moved(column: int, to: float) -> Array:
+            at = point.copy()
+            at[column] = to
+            try:
+                return evaluate(at)
+            except Exception:  # a trial step may leave the model's domain, and any error may say so
+                return np.full(len(base), np.nan)
+
+        base = evaluate(point)
+        if not np.isfinite(base).all():
+            raise ValueError(f"the model of uncertainty at {place} has NaN or infinite values at x0 and u0")
+        # In discrete time the slopes are those of the change in one step, which may be far below 1.
+        trend, jacobian = np.zeros((2, len(base), len(point)))
+        trend[:n, :n] = bool(model.dt) * np.eye(n)
+        for column, start in enumerate(point.tolist()):
+            section = Section(partial(moved, column), start, base, trend[:, column])
+            jacobian[:, column], self._searches[column] = slopes(section, self._searches.get(column))
+            if not self._searches[column].settled.all():
+                label = [*model.state_labels, *model.input_labels][column]
+                raise ValueError(
+                    f"the model of uncertainty at {place} has no derivative with respect to {label!r} that "
+                    "finite differences can find at x0 and u0; smooth the model there, or give a function "
+                    "that returns its linearization"
+                )
+        self._require_equilibrium(point, base[:n] - trend[:n] @ point, jacobian[:n], place)
+        # Adding the trend back must not leave a trace of rounding where the entry is zero.
+        full = np.where(abs(jacobian + trend) < _ROUNDING * trend, 0, jacobian + trend)
+        blocks = full[:n, :n], full[:n, n:], full[n:, :n], full[n:, n:]
+        linear = StateSpace(*blocks, model.dt, remove_useless_states=False)
+        linear.set_states(model.state_labels)
+        linear.set_inputs(model.input_labels)
+        return linear
+
+    def _require_equilibrium(self, point: Array, drift: Array, jacobian: Array, place: str) -> None:
+        n = len(drift)
+        lengths = np.array([self._searches[column].length for column in range(len(point))])
+        offsets = _VALUE_SHARE * abs(point) + np.where(lengths < np.inf, _LENGTH_SHARE * lengths, _ROUNDING)
+        allowed = abs(jacobian) @ offsets + bool(self._model.dt) * _ROUNDING * abs(point[:n])
+        if (abs(drift) <= allowed).all():
+            return
+        # A speed that a solver left at 1e-12 has no size of its own: judge it by the position that it moves.
+        loops, rates = np.eye(n), np.zeros(n)
+        for length in range(1, _LONGEST_LOOP + 1):
+            loops = loops @ abs(jacobian[:, :n])
+            rates = np.where(rates > 0, rates, loops.diagonal() ** (1 / length))
+        moving = abs(drift) > np.fmax(allowed, rates * offsets[:n])
+        if moving.any():
+            state = int(moving.argmax())
+            raise ValueError(
+                f"x0 and u0 are no equilibrium of the model at {place}: the state "
+                f"{self._model.state_labels[state]!r} drifts by {drift[state]:.3g}; give an equilibrium, as "
+                "functions of the parameters if it moves with them (control.find_operating_point finds one)"
+            )
+
+
+def _own_copy(model: NonlinearIOSystem) -> NonlinearIOSystem:
+    """Copy a model and its parts, because python-control stores the parameters of a call on each of them."""
+    own = copy.copy(model)
+    if hasattr(model, "syslist"):
+        own.syslist = [_own_copy(part) for part in model.syslist]
+    return own
