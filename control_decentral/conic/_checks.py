@@ -10,9 +10,8 @@ from numpy.linalg import norm
 
 from .._base.arrays import Array
 from ._cones import Cone
-from ._gram import stored_matrix
 from ._nesterov_todd import is_supported
-from ._problem import ConicProblem
+from ._problem import ConicProblem, stored_matrix
 
 #: Loose enough for single precision, and for a projection that is itself iterative.
 TOLERANCE = 1e-4

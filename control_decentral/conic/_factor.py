@@ -3,22 +3,24 @@
 The matrix may be singular, so each scales it to a unit diagonal and adds the least ridge that works.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import TypeAlias
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import lapack
-from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import splu
 
 from .._base.arrays import Array
-from ._gram import LocalGram
+from ._budget import Budget
+from ._local import LocalGram
+from ._multifrontal import Multifrontal
+from ._ordering import FACTOR_ENTRY_COST, Front, Groups
 
 Solver: TypeAlias = Callable[[Array], Array]
 
-#: A band is used while it holds at most this many times the matrix's own entries.
-BAND_FILL = 12
+#: A band of at most this width is taken without looking for a better order.
+NARROW = 100
+#: LAPACK's banded factorization does its arithmetic this many times as slowly as the dense one.
+BAND_SLOWNESS = 2.0
 
 
 def _ridges() -> Iterator[float]:
@@ -45,68 +47,74 @@ def factor_dense(gram: Array) -> Solver:
     return lambda right: scale * lapack.dpotrs(factor, scale * right, lower=True)[0]
 
 
+class Band:
+    """The layout of a banded factor: `width` numbers for each column, from the diagonal down."""
+
+    workspace = 0
+
+    def __init__(self, order: Array, places: list[Array]) -> None:
+        self.order, turns = order, np.argsort(order)
+        self.width = max(int(np.ptp(turns[each], axis=1).max()) for each in places) + 1
+        self.size = self.width * len(order)
+
+    def slots(self, rows: Array, columns: Array) -> Array:
+        """Return where entries of the lower triangle are stored."""
+        return columns * (self.width - 1) + rows
+
+    def factor(self, storage: Array, check_time: Callable[[], None]) -> Solver | None:
+        """Overwrite a stored matrix with its factor, and return a solver; None if it is not definite."""
+        factor, failed = lapack.dpbtrf(storage.reshape(-1, self.width).T, lower=True, overwrite_ab=True)
+        return None if failed else lambda right: lapack.dpbtrs(factor, right, lower=True)[0]
+
+
 class SparseFactorization:
-    """Factors sums of local Gram matrices whose places stay the same from one call to the next."""
+    """Factors sums of local Gram matrices that stand at `places`. No memory is taken before it is granted."""
 
-    def __init__(self, places: list[Array], d: int) -> None:
-        incidence = sparse.vstack(
-            [
-                sparse.csr_array(
-                    (np.ones(p.size), p.ravel(), np.arange(0, p.size + 1, p.shape[1])), (len(p), d)
-                )
-                for p in places
-            ]
-        )
-        pattern = sparse.csr_matrix(incidence.T @ incidence + sparse.eye_array(d))
-        self._order = reverse_cuthill_mckee(pattern, symmetric_mode=True)
-        rank = np.argsort(self._order)
-        ranks = [rank[p] for p in places]
-        width = max(int(np.ptp(r, axis=1).max()) for r in ranks) + 1
-        self._d, self._width = d, width if width * d <= BAND_FILL * pattern.nnz else None
-        if self._width:
-            # Lower band storage, column by column. Entries above the diagonal go to one spare slot.
-            below = [(r[:, :, None] - r[:, None, :], r[:, None, :]) for r in ranks]
-            self._slots = np.concatenate(
-                [np.where(i >= 0, j * width + i, d * width).ravel() for i, j in below]
-            )
-        else:
-            pairs = [(p[:, :, None] * d + p[:, None, :]).ravel() for p in places]
-            keys, slots = np.unique(np.concatenate([*pairs, np.arange(d) * (d + 1)]), return_inverse=True)
-            self._slots, self._diagonal = slots[:-d], slots[-d:]
-            self._entries = np.divmod(keys, d)
+    def __init__(self, places: list[Array], unknowns: int, budget: Budget) -> None:
+        self._budget = budget
+        self._layout = layout = _best_layout(places, unknowns, budget)
+        budget.take(layout.size + layout.workspace)
+        self._storage = np.empty(layout.size)
+        turns = np.argsort(layout.order)
+        self._diagonal = layout.slots(np.arange(unknowns), np.arange(unknowns))
+        #: For each term: its entries that fall in the lower triangle, and their slots.
+        self._routes = []
+        for each in places:
+            budget.check_time()
+            rows, columns = np.broadcast_arrays(turns[each][:, :, None], turns[each][:, None, :])
+            lower = rows >= columns
+            self._routes.append((np.flatnonzero(lower), layout.slots(rows[lower], columns[lower])))
 
-    def __call__(self, terms: list[LocalGram]) -> Solver:
-        """Return a function that solves with the sum of the terms."""
-        values = np.concatenate([term.values.ravel() for term in terms])
-        return self._banded(values, self._width) if self._width else self._general(values)
-
-    def _banded(self, values: Array, width: int) -> Solver:
-        d, order = self._d, self._order
-        band = np.bincount(self._slots, values, d * width + 1)[:-1].reshape(d, width)
-        diagonal = _unit_scale(band[:, 0]) ** -2
+    def __call__(self, terms: Callable[[], Iterable[LocalGram]]) -> Solver:
+        """Return a function that solves with the sum of the terms. The next call spoils it."""
+        layout, storage = self._layout, self._storage
         for ridge in _ridges():
-            band[:, 0] = (1 + ridge) * diagonal
-            factor, failed = lapack.dpbtrf(band.T, lower=True)
-            if not failed:
+            storage.fill(0.0)
+            for term, (entries, slots) in zip(terms(), self._routes, strict=True):
+                np.add.at(storage, slots, term.values.take(entries))
+            storage[self._diagonal] = (1 + ridge) * _unit_scale(storage[self._diagonal]) ** -2
+            if solve_in_order := layout.factor(storage, self._budget.check_time):
                 break
 
         def solve(right: Array) -> Array:
-            x = np.empty(d)
-            x[order] = lapack.dpbtrs(factor, right[order], lower=True)[0]
+            assert solve_in_order is not None
+            x = np.empty(len(right))
+            x[layout.order] = solve_in_order(right[layout.order])
             return x
 
         return solve
 
-    def _general(self, values: Array) -> Solver:
-        data = np.bincount(self._slots, values, len(self._entries[0]))
-        diagonal = _unit_scale(data[self._diagonal]) ** -2
-        for ridge in _ridges():
-            data[self._diagonal] = (1 + ridge) * diagonal
-            matrix = sparse.csc_array((data, self._entries), shape=(self._d, self._d))
-            try:
-                factor = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-            except RuntimeError:
-                continue
-            if (factor.U.diagonal() > 0).all():
-                break
-        return factor.solve
+
+def _best_layout(places: list[Array], unknowns: int, budget: Budget) -> Band | Multifrontal:
+    groups = Groups(places, unknowns)
+    band = Band(groups.band_order(), places)
+    if band.width <= NARROW:
+        return band
+
+    def watch(front: Front) -> None:
+        budget.check_time()
+        budget.require(front.height**2)
+
+    fronts = groups.fronts(watch)
+    band_cost = band.size * (BAND_SLOWNESS * band.width + FACTOR_ENTRY_COST)
+    return band if band_cost < sum(front.cost for front in fronts) else Multifrontal(groups, fronts)

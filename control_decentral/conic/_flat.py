@@ -9,8 +9,7 @@ import numpy as np
 import pylops
 
 from .._base.arrays import Array
-from ._gram import stored_matrix
-from ._problem import ConicProblem, Constraint
+from ._problem import ConicProblem, Constraint, stored_matrix
 
 
 def with_flat_operators(problem: ConicProblem) -> ConicProblem:

@@ -31,7 +31,7 @@ class Monitor:
     def __init__(self, settings: Settings, callback: Callback | None) -> None:
         self.parameters = parameters(settings)
         self.started = perf_counter()
-        self._deadline = self.started + (settings.time_limit or math.inf)
+        self.deadline = self.started + (settings.time_limit or math.inf)
         self._callback = callback
         self.method = ""
         self.iterations = 0
@@ -50,7 +50,7 @@ class Monitor:
         """Return the limit that has been reached, if any."""
         if self.iterations >= self.parameters.max_iterations:
             return Status.MAX_ITERATIONS
-        return Status.TIME_LIMIT if perf_counter() >= self._deadline else None
+        return Status.TIME_LIMIT if perf_counter() >= self.deadline else None
 
     def record(self, x: Array, z: Array, objective: float, errors: dict[str, float]) -> Status | None:
         """Note one convergence test, and return the status if the solve is over."""

@@ -1,16 +1,18 @@
 """The map P G for given frames P, its adjoint, and solves with its Gram matrix."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from .._base.arrays import Array
+from ._budget import Budget
 from ._factor import Solver, SparseFactorization, factor_dense
 from ._frames import Congruence, Frame
-from ._gram import LocalGram, Term, can_probe, gram_term, is_structured
-from ._settings import Settings, TooLargeError, require_memory
+from ._gram import Term, can_probe, gram_terms, is_structured
+from ._local import LocalGram
+from ._settings import Settings, TooLargeError
 from ._stack import Member, Segment, Stack
 
 #: A Gram matrix of local terms alone is still factored densely up to this order.
@@ -37,35 +39,34 @@ class Framed(NamedTuple):
 class NormalEquations:
     """Builds `Framed` maps for one problem, by whichever route suits its operators."""
 
-    def __init__(self, stack: Stack, settings: Settings) -> None:
+    def __init__(self, stack: Stack, settings: Settings, deadline: float) -> None:
         self._stack = stack
+        self._budget = Budget(settings, deadline, f"A problem of {stack.unknowns} unknowns")
         self._sparse: SparseFactorization | None = None
         self.matrix_free = stack.columns is None and not all(map(can_probe, stack.members))
         if stack.columns is not None or self.matrix_free:
             return
         try:
-            self._prepare(settings)
+            self._prepare()
         except TooLargeError:
             # Products alone still serve sGS. Structured operators need the full metric, so they are refused.
             if settings.method == "interior" or any(map(is_structured, stack.members)):
                 raise
-            self._terms: list[list[Term]] = []
+            self._terms: dict[int, list[Term]] = {}
             self.matrix_free = True
 
-    def _prepare(self, settings: Settings) -> None:
-        stack = self._stack
-
-        def require(floats: float) -> None:
-            require_memory(
-                floats + ROW_COPIES * stack.size, settings, f"A problem of {stack.unknowns} unknowns"
-            )
-
-        self._terms = [
-            [gram_term(member, stack.row_scale[member.rows], require) for member in segment.members]
-            for segment in stack.segments
-        ]
-        self.dense = stack.unknowns <= DENSE_ORDER or any(t.dense for terms in self._terms for t in terms)
-        require(GRAM_COPIES * stack.unknowns**2 * self.dense)
+    def _prepare(self) -> None:
+        stack, budget = self._stack, self._budget
+        budget.take(ROW_COPIES * stack.size)
+        self._terms = {
+            member.index: gram_terms(member, stack.row_scale[member.rows], budget) for member in stack.members
+        }
+        terms = [term for terms in self._terms.values() for term in terms]
+        places = [term.unknowns for term in terms if term.unknowns is not None]
+        if stack.unknowns <= DENSE_ORDER or not places or len(places) < len(terms):
+            budget.take(GRAM_COPIES * stack.unknowns**2)
+        else:
+            self._sparse = SparseFactorization(places, stack.unknowns, budget)
 
     def __call__(self, frames: list[Frame]) -> Framed:
         """Factor the Gram matrix for one frame a segment."""
@@ -98,23 +99,25 @@ class NormalEquations:
 
     def _factor(self, frames: list[Frame]) -> Solver:
         d = self._stack.unknowns
-        shares: Any = (
-            term.compute(_share(frame, segment, member))
-            for frame, segment, terms in zip(frames, self._stack.segments, self._terms, strict=True)
-            for member, term in zip(segment.members, terms, strict=True)
-        )
-        if not self.dense:
-            shares = list(shares)
-            self._sparse = self._sparse or SparseFactorization([share.unknowns for share in shares], d)
-            return self._sparse(shares)
+        if self._sparse:
+            return self._sparse(lambda: self._shares(frames))
         gram = np.zeros((d, d))
-        for share in shares:
+        for share in self._shares(frames):
             if isinstance(share, LocalGram):
                 places = share.unknowns[:, :, None] * d + share.unknowns[:, None, :]
                 np.add.at(gram.ravel(), places.ravel(), share.values.ravel())
             else:
                 gram += share
         return factor_dense(gram)
+
+    def _shares(self, frames: list[Frame]) -> Iterator[Any]:
+        """Yield the parts of the Gram matrix one at a time, so that they are never all held."""
+        for frame, segment in zip(frames, self._stack.segments, strict=True):
+            for member in segment.members:
+                own = _share(frame, segment, member)
+                for term in self._terms[member.index]:
+                    self._budget.check_time()
+                    yield term.compute(own)
 
 
 def _share(frame: Frame, segment: Segment, member: Member) -> Frame:

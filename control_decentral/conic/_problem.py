@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pylops
 from numpy.typing import ArrayLike
+from scipy import sparse
 
-from .._base.arrays import Array
+from .._base.arrays import Array, Matrix
 from ._cones import Cone, positive_integer
 
 
@@ -29,6 +30,14 @@ def real_array(values: ArrayLike, name: str) -> Array:
 def real_vector(values: ArrayLike, name: str) -> Array:
     """Return `real_array`, flattened."""
     return real_array(values, name).ravel()
+
+
+def stored_matrix(operator: Any) -> Matrix | None:
+    """Return the matrix that an operator holds, if it does."""
+    matrix = operator.A if type(operator) is pylops.MatrixMult else None
+    # With `otherdims`, a MatrixMult holds only one diagonal block of its matrix.
+    is_whole = getattr(matrix, "shape", None) == operator.shape
+    return matrix if is_whole and (isinstance(matrix, np.ndarray) or sparse.issparse(matrix)) else None
 
 
 @dataclass(frozen=True, eq=False, init=False)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._base.numerics import quiet
+from ._budget import DeadlineError
 from ._checks import check_extensions
 from ._cones import ZeroCone
 from ._flat import with_flat_operators
@@ -144,13 +145,26 @@ def _solve_scaled(
     require_memory(ROW_COPIES * rows, settings, f"A problem of {rows} rows")
     symmetric = SymmetricProblem(problem)
     stack = Stack(symmetric.problem)
-    normal = NormalEquations(stack, settings)
+    point = start and stack.from_user(start[0], symmetric.split(start[1]))
+    monitor.method = "sgs" if settings.method == "sgs" else "interior"
+    try:
+        status = _run_methods(stack, settings, monitor, point)
+    except DeadlineError:
+        status = Status.TIME_LIMIT
+    x, multipliers = stack.to_user(*(monitor.point or (np.zeros(stack.unknowns), np.zeros(stack.size))))
+    return status, x, symmetric.merge(multipliers)
+
+
+def _run_methods(
+    stack: Stack, settings: Settings, monitor: Monitor, point: tuple[Array, Array] | None
+) -> Status:
+    """Run sGS, the interior-point method, or the one and then the other."""
+    normal = NormalEquations(stack, settings, monitor.deadline)
     obstacle = _obstacle_to_interior(stack, normal, settings)
     if settings.method == "interior" and obstacle:
         raise ValueError(f'settings asks for method="interior", which cannot handle {obstacle}; use "sgs"')
     finish = settings.method != "sgs" and not obstacle
     status = Status.STALLED
-    point = start and stack.from_user(start[0], symmetric.split(start[1]))
     if not finish or (settings.method == "auto" and stack.size <= SGS_ROWS):
         monitor.method = "sgs"
         try:
@@ -163,8 +177,7 @@ def _solve_scaled(
             status = run_interior(stack, normal, monitor, monitor.point or point)
         except np.linalg.LinAlgError as error:
             logger.info("interior broke down: %s", error)
-    x, multipliers = stack.to_user(*(monitor.point or (np.zeros(stack.unknowns), np.zeros(stack.size))))
-    return status, x, symmetric.merge(multipliers)
+    return status
 
 
 def _obstacle_to_interior(stack: Stack, normal: NormalEquations, settings: Settings) -> str | None:

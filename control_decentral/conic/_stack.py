@@ -3,14 +3,17 @@
 This module does the scaling, and undoes it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from .._base.arrays import Array
 from ._cones import Cone, PSDCone, ZeroCone, matrix_shape
-from ._problem import ConicProblem, Constraint
+from ._problem import ConicProblem, Constraint, stored_matrix
 
 #: Rows, columns, the cost and the offset are rescaled only until their size is within this factor of 1.
 WELL_SCALED = 16.0
@@ -42,6 +45,14 @@ class Segment:
     members: list[Member]
 
 
+class _Part(NamedTuple):
+    """Some rows of the map, before scaling."""
+
+    rows: slice
+    forward: Callable[[Array], Array]
+    adjoint: Callable[[Array], Array]
+
+
 class Stack:
     """min c'x subject to G x + h in the cones, with G = diag(row_scale) operator diag(column_scale)."""
 
@@ -56,6 +67,7 @@ class Stack:
         if self.size * self.unknowns <= SMALL and self.unknowns <= SMALL_UNKNOWNS:
             identity = np.eye(self.unknowns)
             self.columns = np.hstack([m.constraint.operator.matmat(identity).T for m in self.members])
+        self._parts = [] if self.columns is not None else _parts(self.members)
         within = self._equilibrate()
         h = self.row_scale * np.concatenate([member.constraint.offset for member in self.members])
         c = self.column_scale * problem.cost
@@ -70,14 +82,14 @@ class Stack:
         if self.columns is not None:
             return x @ self.columns
         x = self.column_scale * x
-        return self.row_scale * np.concatenate([m.constraint.operator.matvec(x) for m in self.members])
+        return self.row_scale * np.concatenate([part.forward(x) for part in self._parts])
 
     def adjoint(self, v: Array) -> Array:
         """Return G* v."""
         if self.columns is not None:
             return self.columns @ v
         v = self.row_scale * v
-        return self.column_scale * sum(m.constraint.operator.rmatvec(v[m.rows]) for m in self.members)
+        return self.column_scale * sum(part.adjoint(v[part.rows]) for part in self._parts)
 
     def distance(self, v: Array) -> float:
         """Return the distance from v to the cones."""
@@ -150,6 +162,20 @@ class Stack:
         product, length = (self.forward, self.unknowns) if rows else (self.adjoint, self.size)
         rng = np.random.default_rng(0)
         return 3 * np.mean([product(rng.uniform(-1, 1, length)) ** 2 for _ in range(PROBES)], axis=0)
+
+
+def _parts(members: list[Member]) -> list[_Part]:
+    """Join each run of sparse matrices into one, which spares many small products."""
+    parts = []
+    for is_sparse, run in groupby(members, lambda m: sparse.issparse(stored_matrix(m.constraint.operator))):
+        pairs = [(member.rows, member.constraint.operator) for member in run]
+        if is_sparse:
+            matrix = sparse.vstack([operator.A for _, operator in pairs], "csr", float)
+            rows = slice(pairs[0][0].start, pairs[-1][0].stop)
+            parts.append(_Part(rows, matrix.dot, matrix.T.tocsr().dot))
+        else:
+            parts += [_Part(rows, operator.matvec, operator.rmatvec) for rows, operator in pairs]
+    return parts
 
 
 def _correction(size: Array, within: float) -> Array:

@@ -8,8 +8,7 @@ from scipy import sparse
 
 from .._base.arrays import Array
 from ._cones import PSDCone, ZeroCone
-from ._gram import stored_matrix
-from ._problem import ConicProblem, Constraint
+from ._problem import ConicProblem, Constraint, stored_matrix
 
 #: Relative to a constraint's largest entry, less asymmetry than the first is left alone, and less than the
 #: second is averaged away. It is rounding error, and as an equation it would cut off the solution.

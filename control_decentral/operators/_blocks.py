@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._base.arrays import Array
-from ..conic._gram import LocalGram
+from ..conic._local import LocalGram
 from ._batched import BatchedOperator
 from ._packing import Packing
 
@@ -14,14 +14,12 @@ class DiagonalBlocks(BatchedOperator):
     The entries are the first of `unknowns` in all.
     """
 
-    _local_gram = True
-
     def __init__(self, packing: Packing, indices: Array, unknowns: int) -> None:
         count, size = indices.shape
         positions = packing.position(indices[:, :, None], indices[:, None, :])
         self._i, self._j = np.nonzero(np.arange(size)[:, None] <= np.arange(size))
-        self._positions, self._unknowns = positions.ravel(), positions[:, self._i, self._j]
-        self._values, self._weights = packing.values[self._positions], packing.weights[self._unknowns[0]]
+        self._positions, self.gram_unknowns = positions.ravel(), positions[:, self._i, self._j]
+        self._values, self._weights = packing.values[self._positions], packing.weights[self.gram_unknowns[0]]
         super().__init__((unknowns,), (count, size, size), "D")
 
     def _forward(self, x: Array) -> Array:
@@ -29,7 +27,7 @@ class DiagonalBlocks(BatchedOperator):
 
     def _backward(self, y: Array) -> Array:
         blocks, x = y.reshape(*y.shape[:-1], *self.dimsd), np.zeros((*y.shape[:-1], self.shape[1]))
-        x[..., self._unknowns] = (
+        x[..., self.gram_unknowns] = (
             blocks[..., self._i, self._j] + blocks[..., self._j, self._i]
         ) * self._weights
         return x
@@ -41,4 +39,4 @@ class DiagonalBlocks(BatchedOperator):
         values = first.take(i, axis=2) * second.take(j, axis=2)
         values += first.take(j, axis=2) * second.take(i, axis=2)
         values *= weights
-        return LocalGram(self._unknowns, values)
+        return LocalGram(self.gram_unknowns, values)

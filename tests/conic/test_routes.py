@@ -18,7 +18,8 @@ from control_decentral.conic import (
     ZeroCone,
     solve,
 )
-from control_decentral.conic._factor import SparseFactorization
+from control_decentral.conic._factor import Band
+from control_decentral.conic._multifrontal import Multifrontal
 
 N = 600
 
@@ -27,14 +28,13 @@ N = 600
 def routes(monkeypatch):
     """The sparse factorizations that ran."""
     used = set()
-    for name in ("_banded", "_general"):
-        original = getattr(SparseFactorization, name)
+    for layout in Band, Multifrontal:
 
-        def spy(*args, name=name, original=original):
-            used.add(name)
-            return original(*args)
+        def spy(self, *args, original=layout.factor):
+            used.add(type(self))
+            return original(self, *args)
 
-        monkeypatch.setattr(SparseFactorization, name, spy)
+        monkeypatch.setattr(layout, "factor", spy)
     return used
 
 
@@ -45,7 +45,7 @@ def tree(children):
 
 
 @pytest.mark.parametrize("method", ["sgs", "interior"])
-@pytest.mark.parametrize(("children", "route"), [(1, "_banded"), (8, "_general")])
+@pytest.mark.parametrize(("children", "route"), [(1, Band), (8, Multifrontal)])
 def test_sparse_linear_programs(routes, method, children, route):
     edges, identity = tree(children), sparse.eye_array(N)
     G, equations = sparse.vstack([edges, -edges, identity, -identity], format="coo"), edges[::20]
@@ -76,7 +76,7 @@ def test_a_chain_of_small_matrices(routes, method):
     problem, optimum = around(rng.standard_normal(322), [G], cones, slacks, multipliers)
     solution = solve(problem, Settings(method))
     verify(problem, solution)
-    assert routes == {"_banded"}
+    assert routes == {Band}
     assert solution.objective == pytest.approx(optimum, rel=1e-4)
 
 

@@ -8,7 +8,7 @@ from scipy.linalg import solve_continuous_lyapunov, solve_discrete_lyapunov
 from scipy.sparse.linalg import aslinearoperator
 
 from control_decentral.conic import ConicProblem, Constraint, PSDCone, Settings, solve
-from control_decentral.conic._gram import LocalGram
+from control_decentral.conic._local import LocalGram
 from control_decentral.operators import SparsitySelector, VertexLyapunov
 from control_decentral.operators._blocks import DiagonalBlocks
 from control_decentral.operators._columns import WithColumn
