@@ -9,6 +9,7 @@ from ._api.path import SparsityPath, sparsity_path
 from ._api.problem import DesignProblem, design_problem
 from ._call.errors import ConvergenceError, InfeasibleError, SynthesisError
 from ._check.certificate import Certificate
+from ._model.delays import with_delays
 from ._model.parameters import Parameters
 from ._model.requirements import Damping, DecayRate, HinfBound, MaxFrequency
 from ._model.structure import Structure
@@ -41,6 +42,7 @@ __all__ = [
     "operators",
     "plants",
     "sparsity_path",
+    "with_delays",
 ]
 
 _logging.getLogger(__name__).addHandler(_logging.NullHandler())
