@@ -1,14 +1,16 @@
 """What an example is, and the parts that all examples share."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
+from typing import Any
 
 import numpy as np
-from control import StateSpace
+from control import StateSpace, TransferFunction
 from scipy import sparse
 
 from .._base.arrays import Matrix, to_dense
+from .._model.checks import counted
 from .._model.parameters import Parameters
 from .._model.structure import Structure
 from .._model.uncertainty import Box
@@ -16,26 +18,32 @@ from .._model.uncertainty import Box
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Example:
-    """A design problem, ready for ``decentralized_h2(example.sys, example.structure, example.uncertainty)``.
+    """A design problem, ready for ``decentralized_h2(e.sys, e.structure, e.uncertainty, **e.options)``.
 
     Attributes
     ----------
-    sys : control.StateSpace
-        The generalized plant in continuous time, with named signals. Its inputs are the disturbances and
-        then the controls, and its outputs are the performance outputs.
+    sys : control.StateSpace or control.TransferFunction
+        The plant in continuous time, with named signals. Its inputs are any disturbances and then the
+        controls. Unless `options` holds weights, its outputs are z and then any measurements.
     structure : Structure
-        Which control may read which state.
+        Which control may read which state, or which measurement.
     uncertainty : Box or Parameters
         The set of plants.
+    options : dict
+        The further keyword arguments that the problem needs: ``Q``, ``R`` or ``nmeas``.
     """
 
-    sys: StateSpace
+    sys: StateSpace | TransferFunction
     structure: Structure
     uncertainty: Box | Parameters
+    options: dict[str, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:
-        controls, states = self.structure.mask.shape
-        return f"<Example {self.sys.name}: {states} states, {controls} controls, {self.uncertainty!r}>"
+        sys, controls = self.sys, counted(len(self.structure.mask), "control")
+        size = (
+            counted(sys.nstates, "state") if isinstance(sys, StateSpace) else counted(sys.noutputs, "output")
+        )
+        return f"<Example {sys.name}: {size}, {controls}, {self.uncertainty!r}>"
 
 
 def generalized_plant(

@@ -1,11 +1,15 @@
 import dataclasses
+import pickle
+import tracemalloc
 
 import control as ct
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from scipy.sparse import csgraph, linalg
 
-from control_decentral import plants
+from control_decentral import decentralized_h2, plants
 from control_decentral._model.describe import describe_design
 
 SCALABLE = [plants.power_network, plants.platoon, plants.mass_spring_chain]
@@ -142,8 +146,79 @@ def test_spread(build):
         (plants.platoon, {"vehicles": 2.5}, TypeError),
         (plants.platoon, {"hops": -1}, ValueError),
         (plants.power_network, {"groups": 0}, ValueError),
+        (plants.power_grid, {"buses": 1}, ValueError),
+        (plants.power_grid, {"buses": 10**6}, ValueError),
+        (plants.power_grid, {"seed": -1, "buses": 5}, ValueError),
+        (plants.wood_berry, {"spread": 1}, ValueError),
+        (plants.wood_berry, {"order": 0}, ValueError),
     ],
 )
 def test_bad_arguments_are_named(build, arguments, error):
     with pytest.raises(error, match=next(iter(arguments))):
         build(**arguments)
+
+
+def test_the_column_follows_its_equation():
+    example = pickle.loads(pickle.dumps(plants.wood_berry()))
+    G, s = example.sys, 0.05j
+    gains, lags, delays = np.array(
+        [[[12.8, -18.9], [6.6, -19.4]], [[16.7, 21], [10.9, 14.4]], [[1, 3], [7, 3]]]
+    )
+    assert_allclose(G(s), gains * np.exp(-delays * s) / (lags * s + 1))
+    assert (G.name, G.input_labels, G.output_labels) == ("wood_berry", ["reflux", "steam"], ["top", "bottom"])
+    assert example.options == {"Q": 1, "R": 1} and "2 outputs, 2 controls" in repr(example)
+    assert example.uncertainty.ranges["k12"] == pytest.approx((-20.79, -17.01))
+
+
+@pytest.mark.parametrize("spread, singular", [(0.17, False), (0.1706, True)])
+def test_where_the_column_can_lose_its_steady_gain(spread, singular):
+    k11, k12, k21, k22 = (
+        np.abs(ends) for ends in plants.wood_berry(spread=spread).uncertainty.ranges.values()
+    )
+    assert (k11.min() * k22.min() <= k12.max() * k21.max()) == singular
+
+
+def test_the_two_masses_follow_their_equations():
+    example, s = plants.two_masses(), 0.7j
+    pushed, forced = np.array([s**2 + 1, 1]) / (s**2 * (s**2 + 2))
+    assert_allclose(example.sys(s), [[pushed, 0, forced], [0, 0, 1], [pushed, 0.1, forced]], atol=1e-14)
+    assert dict(example.uncertainty.ranges) == {"k": (0.5, 2)}
+
+
+def laplacian(example):
+    return -example.sys.A[1::2, ::2] / example.sys.B[1::2].diagonal()[:, None]
+
+
+@pytest.mark.parametrize("buses", [2, 3, 5, 40])
+def test_the_grid_follows_the_swing_equation(buses):
+    example = plants.power_grid(buses)
+    L, A = laplacian(example), example.sys.A
+    assert_allclose(L, L.T)
+    assert_allclose(L.sum(axis=1), 0, atol=1e-13)
+    assert np.linalg.eigvalsh(L)[1] > 1e-3 and (np.triu(L, 1) <= 0).all()
+    assert_array_equal(A[::2], np.eye(2 * buses)[1::2])
+    assert (A.diagonal()[1::2] < 0).all()
+    assert_array_equal(A, plants.power_grid(buses).sys.A)
+    assert not np.array_equal(A, plants.power_grid(buses, seed=1).sys.A)
+
+
+def test_a_design_on_the_grid_holds_when_all_lines_change():
+    example = plants.power_grid(6, spread=0.3)
+    K = decentralized_h2(example.sys, example.structure, example.uncertainty, **example.options)
+    for factor in 0.7, 1.3:
+        A = example.sys.A - example.sys.B @ K.gain
+        A[1::2, ::2] += (factor - 1) * example.sys.A[1::2, ::2]
+        assert 0 < np.trace(ct.lyap(A.T, np.eye(12) + K.gain.T @ K.gain)) <= K.cost_bound
+
+
+def test_a_large_grid_is_sparse_like_a_real_one_and_wastes_no_memory():
+    tracemalloc.start()
+    example = plants.power_grid(600)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.25 * 48 * 600**2
+    L = sparse.csc_array(laplacian(example))
+    strengths = -sparse.triu(L, 1).data
+    assert len(strengths) == 870 and strengths.max() > 50 * strengths.min()
+    assert csgraph.connected_components(L)[0] == 1
+    assert linalg.splu(L + sparse.eye_array(600, format="csc"), "MMD_AT_PLUS_A").L.nnz < 4 * 600
