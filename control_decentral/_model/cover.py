@@ -65,6 +65,10 @@ def misses(model: Model, cover: Cover, points: Array) -> Array:
 
 
 def _corners_suffice(survey: Survey) -> bool:
+    # Beside the spread of a range of many decades, a peak at its low end would pass for tolerance.
+    beyond = survey.rows - survey.rows.clip(survey.corner_rows.min(axis=0), survey.corner_rows.max(axis=0))
+    if (abs(beyond) > survey.gauge.tolerance(abs(survey.rows - survey.model.origin))).any():
+        return False
     if len(survey.corners) > _MOST_CORNERS:
         return not survey.curved.any()
     corners, probes = survey.gauge(survey.corner_rows), survey.gauge(survey.rows)

@@ -18,6 +18,8 @@ _MOST_VERTICES = 2048
 _AIMS = ((1e-5, 150), (1e-4, 400), (1e-3, 1300), (1e-2, 1900))
 #: Patches are halved, which draws their control points towards the model, while they have no more than this.
 _FEW_POINTS = 96
+#: They are halved further while one is beyond all probes by this share of an entry's spread.
+_OVERSHOOT = 0.05
 #: The misfit that such a hull holds is this many times the worst that was probed.
 _SAFETY = 2
 #: The probes in each round, and each round's stretch of a growing hull about its centre.
@@ -57,10 +59,9 @@ def control_hull(survey: Survey) -> Hull | None:
     reach = np.vstack([axes, -axes]) * np.tile(radii, 2)[:, None] * gauge.unit
     # This stretch is as large, beside the spread, as the vertices that it leaves near the centre.
     stretch = np.sqrt((abs(reach) / (gauge.spread + gauge.unit)).max(initial=0))
-    if stretch > _MARGINS[-1]:
+    net = _refined(survey, found) if stretch <= _MARGINS[-1] else None
+    if net is None:
         return None
-
-    net = np.unique(np.vstack(_refined(found, gauge.unit)), axis=0)
     centre = net[0] + (net - net[0]).mean(axis=0)
     rows = np.vstack([net + stretch * (net - centre), centre + (1 + stretch) * reach / max(stretch, 1e-300)])
     # In many dimensions nearly every control point is extreme, so that pruning does not pay.
@@ -88,6 +89,15 @@ def grown_hull(survey: Survey, curved: Array) -> Hull | None:
         used = margin / 4 if survey.rough and curved.sum() > 1 else margin / 2
         return excesses(gauge(centre + (1 + used) * (rows - centre)), gauge(probes), model.pause)
 
+    def hold(index: int, margin: float) -> None:
+        nonlocal rows
+        # The straight parameters are at their worst at their ends. If that fails, the probe itself is added.
+        for added in model.corners(survey.points[index], model.free & ~curved), survey.points[index, None]:
+            if len(rows) > _MOST_VERTICES or outside(survey.rows[index, None], margin)[0] <= 1:
+                return
+            rows = np.vstack([rows, model.rows(added)])
+            names.extend(map(model.name, added))
+
     tested = 0
     for attempt, margin in enumerate(_MARGINS):
         if len(rows) > _MOST_VERTICES:
@@ -104,31 +114,35 @@ def grown_hull(survey: Survey, curved: Array) -> Hull | None:
             return Hull(rows[keep], [f"near {names[index]}" for index in keep], where)
         # After the worst they come in random order, since neighbours in turn would each add a vertex.
         missed = np.argsort(-excess)[: np.count_nonzero(excess > 1)]
-        for index in tested + np.r_[missed[:1], survey.rng.permutation(missed[1:])]:
-            if len(rows) <= _MOST_VERTICES and outside(survey.rows[index, None], margin)[0] > 1:
-                # The straight parameters are at their worst at their ends.
-                added = model.corners(survey.points[index], model.free & ~curved)
-                rows, names = np.vstack([rows, model.rows(added)]), [*names, *map(model.name, added)]
-                if outside(survey.rows[index, None], margin)[0] > 1:  # one of them is not straight here
-                    rows = np.vstack([rows, survey.rows[index]])
-                    names.append(model.name(survey.points[index]))
+        missed = tested + np.r_[missed[:1], survey.rng.permutation(missed[1:])]
+        for batch in np.array_split(missed, len(missed) // _ROUND_PROBES + 1) if len(missed) else ():
+            for index in batch[outside(survey.rows[batch], margin) > 1]:
+                hold(index, margin)
         tested = len(survey.rows)
     return None
 
 
-def _refined(patches: list[Patch], unit: Array) -> list[Array]:
-    """Return the control points of the patches, halved where they bend most while they are few."""
-    nets = [patch.rows.reshape(*(degree + 1 for degree in patch.degrees), -1) for patch in patches]
+def _refined(survey: Survey, patches: list[Patch]) -> Array | None:
+    """Return the control points of the patches, halved where they bend most, or None if they stay far out."""
+    gauge = survey.gauge
+    least, most = survey.rows.min(axis=0), survey.rows.max(axis=0)
+
+    def rated(net: Array) -> tuple[bool, float, int, Array]:
+        bends = [abs(np.diff(net, 2, axis) / gauge.unit).max(initial=0) for axis in range(net.ndim - 1)]
+        overshoots = abs(net - net.clip(least, most)) > _OVERSHOOT * gauge.spread + gauge.unit
+        return bool(overshoots.any()), max(bends), int(np.argmax(bends)), net
+
+    nets = [rated(patch.rows.reshape(*(degree + 1 for degree in patch.degrees), -1)) for patch in patches]
     while True:
-        bends = [
-            (abs(np.diff(net, 2, axis) / unit).max(initial=0), index, axis)
-            for index, net in enumerate(nets)
-            for axis in range(net.ndim - 1)
-        ]
-        bend, index, axis = max(bends)
-        if bend <= 1 or sum(net.size for net in [*nets, nets[index]]) > _FEW_POINTS * len(unit):
-            return [net.reshape(-1, len(unit)) for net in nets]
-        nets += halved(nets.pop(index), axis)
+        survey.model.pause()
+        nets.sort(key=lambda each: each[:2])
+        overshoots, bend, axis, net = nets[-1]
+        count = (net.size + sum(each[-1].size for each in nets)) // len(least)
+        if bend <= 1 or (count > _FEW_POINTS and not overshoots):
+            return np.unique(np.vstack([each[-1].reshape(-1, len(least)) for each in nets]), axis=0)
+        if count > _MOST_VERTICES:
+            return None
+        nets[-1:] = map(rated, halved(net, axis))
 
 
 def _nearest(points: Array, others: Array) -> Array:
@@ -137,7 +151,7 @@ def _nearest(points: Array, others: Array) -> Array:
 
 def _probe_afresh(survey: Survey, curved: Array) -> None:
     at_ends = np.where(curved, 0.5 - 0.5 / curved.sum(), 1)
-    survey.probe(survey.model.draw(survey.rng, _ROUND_PROBES, at_ends))
+    survey.probe(survey.model.draw(survey.rng, _ROUND_PROBES // (1 if curved.sum() > 1 else 4), at_ends))
     if survey.rough and curved.sum() > 1:  # random points would miss a narrow ridge, but lines cross it
         for k in np.flatnonzero(curved).tolist():
             for base in survey.model.draw(survey.rng, _ROUND_LINES, at_ends=~curved):

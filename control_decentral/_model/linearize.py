@@ -7,7 +7,7 @@ import numpy as np
 from control import NonlinearIOSystem, StateSpace
 
 from .._base.arrays import Array
-from .slopes import Section, Slopes, slopes
+from .slopes import Section, Slopes, bending_length, slopes
 
 #: A point is an equilibrium if its drift could come from moving each variable by these fractions of its value
 #: and of the distance over which the model bends, or by the rounding of numbers near 1 where it never bends.
@@ -22,6 +22,7 @@ class Linearizer:
     def __init__(self, model: NonlinearIOSystem) -> None:
         self._model = _own_copy(model)
         self._searches: dict[int, Slopes] = {}
+        self._lengths: Array | None = None
 
     def __call__(self, x: Array, u: Array, values: dict[str, float], place: str) -> StateSpace:
         """Return the linearization at x and u. `place` names the values in a refusal."""
@@ -45,8 +46,8 @@ class Linearizer:
         # In discrete time the slopes are those of the change in one step, which may be far below 1.
         trend, jacobian = np.zeros((2, len(base), len(point)))
         trend[:n, :n] = bool(model.dt) * np.eye(n)
-        for column, start in enumerate(point.tolist()):
-            section = Section(partial(moved, column), start, base, trend[:, column])
+        sections = [Section(partial(moved, k), start, base, trend[:, k]) for k, start in enumerate(point)]
+        for column, section in enumerate(sections):
             jacobian[:, column], self._searches[column] = slopes(section, self._searches.get(column))
             if not self._searches[column].settled.all():
                 label = [*model.state_labels, *model.input_labels][column]
@@ -55,7 +56,7 @@ class Linearizer:
                     "finite differences can find at x0 and u0; smooth the model there, or give a function "
                     "that returns its linearization"
                 )
-        self._require_equilibrium(point, base[:n] - trend[:n] @ point, jacobian[:n], place)
+        self._require_equilibrium(sections, base[:n] - trend[:n] @ point, jacobian[:n], place)
         # Adding the trend back must not leave a trace of rounding where the entry is zero.
         full = np.where(abs(jacobian + trend) < _ROUNDING * trend, 0, jacobian + trend)
         blocks = full[:n, :n], full[:n, n:], full[n:, :n], full[n:, n:]
@@ -64,19 +65,17 @@ class Linearizer:
         linear.set_inputs(model.input_labels)
         return linear
 
-    def _require_equilibrium(self, point: Array, drift: Array, jacobian: Array, place: str) -> None:
-        n = len(drift)
-        lengths = np.array([self._searches[column].length for column in range(len(point))])
-        offsets = _VALUE_SHARE * abs(point) + np.where(lengths < np.inf, _LENGTH_SHARE * lengths, _ROUNDING)
-        allowed = abs(jacobian) @ offsets + bool(self._model.dt) * _ROUNDING * abs(point[:n])
-        if (abs(drift) <= allowed).all():
-            return
-        # A speed that a solver left at 1e-12 has no size of its own: judge it by the position that it moves.
-        loops, rates = np.eye(n), np.zeros(n)
-        for length in range(1, _LONGEST_LOOP + 1):
-            loops = loops @ abs(jacobian[:, :n])
-            rates = np.where(rates > 0, rates, loops.diagonal() ** (1 / length))
-        moving = abs(drift) > np.fmax(allowed, rates * offsets[:n])
+    def _require_equilibrium(
+        self, sections: list[Section], drift: Array, jacobian: Array, place: str
+    ) -> None:
+        point, discrete = np.array([section.start for section in sections]), bool(self._model.dt)
+        lengths = self._lengths
+        if lengths is None:
+            lengths = np.array([search.length for search in self._searches.values()])
+        moving = _moving(point, drift, jacobian, lengths, discrete)
+        if moving.any():  # the model may bend only beyond the steps that its slopes needed
+            self._lengths = np.array([bending_length(section) for section in sections])
+            moving = _moving(point, drift, jacobian, self._lengths, discrete)
         if moving.any():
             state = int(moving.argmax())
             raise ValueError(
@@ -84,6 +83,21 @@ class Linearizer:
                 f"{self._model.state_labels[state]!r} drifts by {drift[state]:.3g}; give an equilibrium, as "
                 "functions of the parameters if it moves with them (control.find_operating_point finds one)"
             )
+
+
+def _moving(point: Array, drift: Array, jacobian: Array, lengths: Array, discrete: bool) -> Array:
+    """Return the states whose drift is too large for an equilibrium."""
+    n = len(drift)
+    offsets = _VALUE_SHARE * abs(point) + np.where(lengths < np.inf, _LENGTH_SHARE * lengths, _ROUNDING)
+    moving = abs(drift) > abs(jacobian) @ offsets + discrete * _ROUNDING * abs(point[:n])
+    if not moving.any():
+        return moving
+    # A speed that a solver left at 1e-12 has no size of its own: judge it by the position that it moves.
+    loops, rates = np.eye(n), np.zeros(n)
+    for length in range(1, _LONGEST_LOOP + 1):
+        loops = loops @ abs(jacobian[:, :n])
+        rates = np.where(rates > 0, rates, loops.diagonal() ** (1 / length))
+    return moving & (abs(drift) > rates * offsets[:n])
 
 
 def _own_copy(model: NonlinearIOSystem) -> NonlinearIOSystem:

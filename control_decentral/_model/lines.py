@@ -76,6 +76,7 @@ class _Resolver:
         self.model, self.gauge, self.base, self.k = model, gauge, base, k
         self.ends = float(model.low[k]), float(model.high[k])
         self.scale = scales_for(*self.ends)[-1]
+        self.anchor = self.scale.shares(base[k, None], *self.ends)
         self.probes: dict[float, Array] = {}
         self.waiting: list[_Piece] = []
         self.roughest, self.roughness, self.finest, self.jumps = base, 0.0, 1.0, False
@@ -120,6 +121,11 @@ class _Resolver:
         shares = _places(start, end)
         rows = self._rows(shares)
         misfit = abs(_MISFIT @ (rows - rows[0]))
+        if start < self.anchor[0] < end:  # the base may have hit a feature that all nodes miss
+            weights = chebyshev((self.anchor - start) / (end - start), _PROBED) @ to_chebyshev(_PROBED)
+            surprise = abs(self.model.rows(self.base) - rows[0] - weights @ (rows - rows[0]))
+            shares, misfit = np.r_[shares, self.anchor], np.vstack([misfit, surprise / 4])
+            self.gauge.see(self.model.rows(self.base[None]))
         size, worst = self.gauge.size_of(rows), misfit.max(axis=0)
         failed = worst > self.gauge.tolerance(size, min(_STRICT / (end - start), _LENIENT))
         # A misfit that passes may still point the way to a peak that lies off this line.

@@ -23,6 +23,8 @@ _SHORTEST_SHARE, _SHORTEST_STEP = 1e-13, 1e-30
 _EXTENSION, _MOST_EXTENSIONS = 1e3, 5
 #: The relative error that is aimed at, and the largest that is accepted.
 _AIM, _ACCEPTED = 1e-10, 1e-3
+#: With this relative error, a slope is sure not to be zero.
+_SURE = 1e-2
 #: A slope that is not sure, and below this fraction of the secants of longer steps, is zero.
 _VANISHING = 1e-6
 #: An error may be this many times its estimate.
@@ -64,7 +66,8 @@ class Section(NamedTuple):
 class Slopes(NamedTuple):
     """For each entry: its slope, the error, the longest step that gave it, and whether it has settled.
 
-    `length` is the distance over which some slope changes by its own size, infinite if none does.
+    `length` is the distance over which some slope changes by its own size, at most the longest step,
+    and infinite if none changes.
     `cramped` says that longer steps might do better.
     """
 
@@ -88,6 +91,16 @@ def slopes(section: Section, earlier: Slopes | None) -> tuple[Array, Slopes]:
         if not found.cramped:
             break
     return found.value, found
+
+
+def bending_length(section: Section) -> float:
+    """Return the distance over which some slope changes by its own size, however far that is."""
+    for extensions in range(_MOST_EXTENSIONS):
+        longest = max(abs(section.start), 1.0) * _EXTENSION**extensions
+        length = _search(section, longest).length
+        if length < longest:
+            break
+    return length
 
 
 def _estimates(secants: Array, rounding: Array) -> tuple[Array, Array]:
@@ -119,21 +132,17 @@ def _search(section: Section, longest: float) -> Slopes:
     shortest = max(_SHORTEST_SHARE * abs(section.start), _SHORTEST_STEP)
     steps = longest * _RATIO ** -np.arange(int(np.log(longest / shortest) / np.log(_RATIO)))
     secants, rounding = section.secants(steps)
-    value, error = _estimates(secants, rounding)
-    entries, longest_steps = np.arange(value.shape[1]), steps[: len(value), None]
-    # The noise that shorter steps have shown is there at longer ones too, even where luck hides it.
-    noise = np.maximum.accumulate(np.where(error < np.inf, error * longest_steps, 0)[::-1])[::-1]
-    error = np.maximum(error, noise / longest_steps)
-    doubt = _DOUBT * np.maximum(error, noise[(np.arange(len(value)) - 1).clip(0)] / longest_steps)
-    sure = (error <= 10 * _ACCEPTED * abs(value)) & (value != 0)
-    doubt = np.where(sure, np.minimum(doubt, abs(value) / 2), doubt)
+    value, error, doubt, sure = _weighed(steps, *_estimates(secants, rounding))
+    entries = np.arange(value.shape[1])
 
-    # A slope that vanishes is judged against the secants of longer steps.
+    # A slope vanishes if it is nothing beside the secants of longer steps, or if it never shows above noise.
     steepest = np.maximum.accumulate(abs(np.where(np.isfinite(secants), secants, 0)))[: len(value)]
     vanishes = ~sure & (abs(value) + error <= _VANISHING * steepest)
-    vanishes |= ~sure.any(axis=0) & (abs(value) <= _DOUBT * error) & (error < np.inf)
-    vanishes |= (value == 0) & (error <= _DOUBT * rounding[_WINDOW - 2 : -1]) & (error < np.inf)
-    settled = ((error <= _ACCEPTED * abs(value)) | vanishes) & ~_diverges(secants, rounding)
+    vanishes |= ~sure.any(axis=0) & (abs(value) <= _DOUBT * error)
+    vanishes |= (value == 0) & (error <= _DOUBT * rounding[_WINDOW - 2 : -1])
+    settled = (
+        (vanishes | (error <= _ACCEPTED * abs(value))) & (error < np.inf) & ~_diverges(secants, rounding)
+    )
 
     lost = _lost(section, steps, secants, rounding)
     trusted = np.where(~lost & _consistent(value, np.where(lost, np.inf, doubt)), error, np.inf)
@@ -150,9 +159,22 @@ def _search(section: Section, longest: float) -> Slopes:
     bend = abs(secants - slope)
     bent = (np.arange(len(steps))[:, None] <= best) & (bend > _DOUBT * (least + rounding)) & (slope != 0)
     length = (steps[:, None] * np.maximum(1, abs(slope) / bend))[bent].min(initial=np.inf)
+    if bent.any():
+        length = min(length, longest)
     coarse = ((best <= 1) & (least > _AIM * abs(slope))) | lost[_WINDOW]
     cramped = (coarse & secants.any(axis=0)).any()
     return Slopes(slope, error[rung, entries], steps[rung], settled[best, entries], length, cramped)
+
+
+def _weighed(steps: Array, value: Array, error: Array) -> tuple[Array, Array, Array, Array]:
+    """Return the estimates, their errors with noise, how far each may be off, and which are sure not zero."""
+    longest = steps[: len(value), None]
+    # The noise that shorter steps have shown is there at longer ones too, even where luck hides it.
+    noise = np.maximum.accumulate(np.where(error < np.inf, error * longest, 0)[::-1])[::-1]
+    error = np.maximum(error, noise / longest)
+    doubt = _DOUBT * np.maximum(error, np.vstack([noise[:1], noise[:-1]]) / longest)
+    sure = (error <= _SURE * abs(value)) & (value != 0)
+    return value, error, np.where(sure, np.minimum(doubt, abs(value) / 2), doubt), sure
 
 
 def _consistent(value: Array, doubt: Array) -> Array:

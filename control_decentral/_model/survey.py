@@ -154,15 +154,12 @@ class Survey:
 
     def _explore(self) -> None:
         """Resolve a model that is not multi-affine."""
-        model, oddest = self.model, self._oddest()
-        if len(self._free) > 1:
-            for k in self._free:
-                for base in [model.low, model.high, *model.draw(self.rng, _EDGE_LINES - 2, at_ends=1)]:
-                    self.line(base, k)
-            for start in oddest:
-                self._walk(start)
-        else:
-            self.line(model.low, self._free[0], 2 * _CLOSE_PIECES - 1)
+        model = self.model
+        for k in self._free if len(self._free) > 1 else ():
+            for base in [model.low, model.high, *model.draw(self.rng, _EDGE_LINES - 2, at_ends=1)]:
+                self.line(base, k)
+        for start in self._oddest():
+            self._walk(start)
 
     def _oddest(self) -> Array:
         """Return the random probes that a polynomial through all of them fits worst, and a plain one."""

@@ -1,4 +1,5 @@
 import math
+import pickle
 
 import control as ct
 import numpy as np
@@ -203,3 +204,22 @@ def test_the_coverage_names_a_nominal_plant_that_was_added(cover, spring, count)
     task = cover(cart(), cart, {"spring": spring})
     assert task.plants.count == count
     assert ("the nominal plant and the 2 corners" in task.coverage) == (count == 3)
+
+
+@pytest.mark.parametrize("dtype", [np.float16, ">f8", ">i4"])
+def test_ranges_of_any_number_type(dtype):
+    assert Parameters(cart, {"mass": np.array([1, 2000], dtype)}).ranges == {"mass": (1.0, 2000.0)}
+
+
+def test_fine_sampling_keeps_the_curvature(cover):
+    def step(t, x, u, params):
+        return x + 1e-7 * (np.cos(params["angle"]) * x + u)
+
+    model = ct.nlsys(step, None, states=1, inputs=1, params={"angle": 1.0}, dt=1)
+    plants = cover(ct.ss(1 + 1e-7 * np.cos(1), 1e-7, 1, 0, 1), model, {"angle": (-1, 1)}).plants
+    assert 1 <= (plants.A.max() - 1) / 1e-7 < 1.02
+
+
+def test_parameters_pickle():
+    stored = pickle.loads(pickle.dumps(Parameters(math.hypot, {"mass": (1, 2)})))
+    assert stored.ranges == {"mass": (1, 2)}
