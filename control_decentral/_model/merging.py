@@ -23,6 +23,8 @@ _FAR_ACCURACY = 1e-6
 _GOOD_PIVOT = (0.2, 0.99)
 #: From a pole to the point where the response is probed, relative to the pole's rate.
 _ASIDE = 0.5 * np.exp(1j)
+#: A point of the unit circle far from 1, where slow poles crowd in discrete time.
+_FAR = np.exp(2j)
 
 
 class MergeError(Exception):
@@ -78,9 +80,7 @@ class Merger:
             self._moving = []
         #: Shared poles that are stable in every sample, and so are left as they are.
         self._unmerged = [] if self._moving else [mode for mode in moving if mode.counts.sum() > 1]
-        # Near a crowd of poles the polynomials say little, so the response is probed far from all, too.
-        points = [self._beside(mode.roots[0]) for mode in typical]
-        self._points = np.array([*points, 4 * _ASIDE * max(map(abs, points), default=1)])
+        self._points = self._probes(typical)
 
         self.unreached = sum(mode.unreached for mode in self._fixed + self._moving)
         self.unseen = sum(mode.unseen for mode in self._fixed + self._moving)
@@ -205,8 +205,24 @@ class Merger:
         rows = [_unseen(system, roots, count, self._beside(roots[0])) for roots, count in parts]
         return np.vstack([np.zeros((0, len(system.A))), *rows])
 
+    def _probes(self, modes: Sequence[_Mode]) -> Array:
+        """Return where the response is checked: beside the merged poles, in each octave, and far from all."""
+        discrete = self._chains.discrete
+        octaves = {np.frexp(abs(mode.roots[0] - discrete))[1]: mode.roots[0] for mode in modes}
+        merged = [root for mode in self._fixed + self._moving for root in mode.roots if root.imag >= 0]
+        points = [self._beside(value) for value in dict.fromkeys([*merged, *octaves.values()])]
+        return np.array([*points, _FAR * (1 if discrete else 2 * max(map(abs, points), default=1))])
+
     def _beside(self, value: complex) -> complex:
-        return value + _ASIDE * max(abs(value - self._chains.discrete), self._chains.slowest)
+        """Return a point near a pole, at which the response is neither singular nor lost in rounding."""
+        chains = self._chains
+        rate = max(abs(value - chains.discrete), chains.slowest)
+        if not chains.discrete:
+            return value + _ASIDE * rate
+        # Off the unit circle, a delay of k samples has the gain |z|^-k.
+        band = 2 / max(len(chain.scale) for chain in chains.chains)
+        point = value + _ASIDE * min(rate, band)
+        return point * max(1, (1 - band) / abs(point))
 
     def _check(self, system: Matrices, elements: Elements, errors: dict[tuple[int, int], Array]) -> None:
         chains, points = self._chains, self._points

@@ -138,6 +138,17 @@ def test_names_time_base_and_scaling():
     assert realized(ct.tf(1, [1, 0.5], True), "G").dt is True
 
 
+@pytest.mark.parametrize("samples", [4, 60])
+def test_an_integrator_behind_long_delays_is_realized_once(samples):
+    G = with_delays(
+        ct.tf([[[1], [2]], [[3], [6]]], [[[1, -1]] * 2] * 2, 1), [[samples, 3], [0, samples // 2]]
+    )
+    for minimal in False, True:
+        sys = realized(G, "G", minimal=minimal)
+        assert lasting(sys) == 1
+        assert_realizes(sys, G, np.exp(1j * np.array([0.01, 0.3, 2])))
+
+
 def test_a_finely_sampled_plant_with_a_long_delay_has_a_well_conditioned_gramian():
     G = with_delays(ct.tf(1e-6, np.poly([0.99, 0.98, 0.995]), True), 40)
     sys = realized(G, "G")
