@@ -173,7 +173,7 @@ class _Resolver:
             if abs(sides[side] - value) > (1 - _JUMP) * abs(sides[1] - sides[0]):
                 return None
             places[side], sides[side] = places.mean(), value
-        self.jumps = True
+        self.jumps |= bool(abs(sides[1] - sides[0]) > self.gauge.most_noise[entry])
         return float(places[0]), float(places[1])
 
     def _only_noise_is_left(self) -> bool:
