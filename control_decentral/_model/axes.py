@@ -7,7 +7,7 @@ import numpy as np
 from .._base.arrays import Array
 from .gauge import Gauge
 from .hull import shares_along
-from .probing import Model
+from .moving import Moving
 
 
 class Scale:
@@ -45,7 +45,7 @@ class Measured(Scale):
     It serves only the whole range and the degree 1, where the only nodes are the ends.
     """
 
-    def __init__(self, model: Model, gauge: Gauge, base: Array, k: int) -> None:
+    def __init__(self, model: Moving, gauge: Gauge, base: Array, k: int) -> None:
         super().__init__("linear")
         self._model, self._unit, self._base, self._k = model, gauge.tolerance(gauge.size), base, k
 

@@ -5,7 +5,6 @@ parameters the corners cover the family. A parameter for which that fails is *cu
 from the control points of polynomial patches, or from a hull that grows by the probes that it misses.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,8 @@ from .checks import counted, listing
 from .enlarge import control_hull, grown_hull
 from .hull import excesses, principal_axes
 from .probing import Model
-from .survey import Survey, surveyed
+from .survey import Survey, with_survey
+from .vertices import reserve_vertices
 
 #: Up to this many dimensions a hull of probes has few vertices, and is tighter than that of control points.
 _FEW_DIMENSIONS = 2
@@ -36,7 +36,21 @@ class Cover(NamedTuple):
 
 def cover(model: Model, memory_limit: float, also: Array | None = None) -> Cover:
     """Return vertices whose hull holds every probe of the model, and its plants at `also`."""
-    survey = surveyed(model, memory_limit, also)
+    found = with_survey(model, _cover, memory_limit, also)
+    reserve_vertices(len(found.rows), len(model.nominal), memory_limit)
+    return found._replace(rows=model.survey.model.whole(found.rows))
+
+
+def misses(model: Model, cover: Cover, points: Array) -> Array:
+    """Return which of these parameter values give a plant outside the cover."""
+    survey: Survey = model.survey
+    rows, entries = model.rows(points), survey.model.entries
+    outside = excesses(survey.gauge(cover.rows[:, entries]), survey.gauge(rows[:, entries]), model.pause) > 1
+    return outside | (rows != cover.rows[0])[:, ~entries].any(axis=1)
+
+
+def _cover(survey: Survey) -> Cover:
+    model = survey.model
     if survey.multi_affine or _corners_suffice(survey):
         rows, names = survey.gauge.steadied(survey.corner_rows), list(map(model.name, survey.corners))
         return Cover(
@@ -56,12 +70,6 @@ def cover(model: Model, memory_limit: float, also: Array | None = None) -> Cover
     how = f"{len(hull.rows)} vertices, {hull.where}, because the corners miss the interior of {blamed}"
     points = np.full((len(hull.rows), len(model.names)), np.nan)
     return Cover(survey.gauge.steadied(hull.rows), hull.names, points, how)
-
-
-def misses(model: Model, cover: Cover, points: Array) -> Array:
-    """Return which of these parameter values give a plant outside the cover."""
-    gauge = surveyed(model, math.inf).gauge
-    return excesses(gauge(cover.rows), gauge(model.rows(points)), model.pause) > 1
 
 
 def _corners_suffice(survey: Survey) -> bool:

@@ -67,8 +67,9 @@ def control_hull(survey: Survey) -> Hull | None:
     # In many dimensions nearly every control point is extreme, so that pruning does not pay.
     if len(principal_axes(gauge(rows))) ** 2 < len(rows):
         rows = rows[extreme(gauge(rows), model.pause)]
-    nearest = _nearest(gauge(survey.rows), gauge(rows))
-    names = [f"near {model.name(point)}" for point in survey.points[nearest]]
+    some = slice(None, None, len(survey.rows) // _MOST_VERTICES + 1)
+    nearest = _nearest(gauge(survey.rows[some]), gauge(rows))
+    names = [f"near {model.name(point)}" for point in survey.points[some][nearest]]
     return Hull(rows, names, "around a polynomial fit to the plants probed")
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
 from .._base.arrays import Array
-from .probing import Model
+from .moving import Moving
 
 #: The relative error of an entry that is computed by a formula, and of one that we linearize.
 _ROUNDING, _LINEARIZATION = 1e-14, 1e-9
@@ -26,7 +26,7 @@ _MOST_NOISE = 3e-5
 class Gauge:
     """The `size`, `spread`, `rounding` and `noise` of each entry, from some first rows and a few probes."""
 
-    def __init__(self, model: Model, rows: Array, rng: np.random.Generator) -> None:
+    def __init__(self, model: Moving, rows: Array, rng: np.random.Generator) -> None:
         self._model, self._first = model, rows[0]
         self._least, self._most = rows.min(axis=0), rows.max(axis=0)
         self.size = self.size_of(rows)

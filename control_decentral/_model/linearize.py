@@ -12,6 +12,8 @@ from .slopes import Section, Slopes, bending_length, slopes
 #: A point is an equilibrium if its drift could come from moving each variable by these fractions of its value
 #: and of the distance over which the model bends, or by the rounding of numbers near 1 where it never bends.
 _VALUE_SHARE, _LENGTH_SHARE, _ROUNDING = 1e-5, 1e-6, 1e-14
+#: A jump of up to this fraction of the terms in an equation is their rounding.
+_GAP_SHARE = 1e-11
 #: A state's own rate is that of the shortest loop through it, if that has at most this many states.
 _LONGEST_LOOP = 4
 
@@ -49,7 +51,10 @@ class Linearizer:
         sections = [Section(partial(moved, k), start, base, trend[:, k]) for k, start in enumerate(point)]
         for column, section in enumerate(sections):
             jacobian[:, column], self._searches[column] = slopes(section, self._searches.get(column))
-            if not self._searches[column].settled.all():
+        for column, search in self._searches.items():
+            # Away from zero, a gap may be the rounding of terms that cancel.
+            excused = _GAP_SHARE * abs(jacobian) @ abs(point) * (point[column] != 0)
+            if not search.settled.all() or (search.gap > excused).any():
                 label = [*model.state_labels, *model.input_labels][column]
                 raise ValueError(
                     f"the model of uncertainty at {place} has no derivative with respect to {label!r} that "

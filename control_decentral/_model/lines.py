@@ -12,8 +12,8 @@ import numpy as np
 from .._base.arrays import Array
 from .axes import line_points, scales_for
 from .gauge import Gauge
+from .moving import Moving
 from .polynomials import chebyshev, nodes, to_chebyshev
-from .probing import Model
 
 #: A piece is probed at the nodes of the first degree, and must be a polynomial of the second.
 _PROBED, _FITTED = 16, 12
@@ -30,6 +30,8 @@ _SHORTEST, _DECADES = 2.0**-40, 2
 _NARROW = 1 / 32
 #: A jump is one step between probes that holds this share of an entry's movement on a piece.
 _JUMP = 0.9
+#: A jump below this share of the most that passes for noise is noise.
+_FAINT = 0.03
 #: A pole makes the model grow by this factor between a piece and one that is this much shorter.
 _GROWTH, _ZOOM = 1.2, 2.0**-16
 
@@ -64,7 +66,7 @@ class _Piece(NamedTuple):
     misfit: Array
 
 
-def resolve(model: Model, gauge: Gauge, base: Array, k: int, pieces: int = 1) -> Line:
+def resolve(model: Moving, gauge: Gauge, base: Array, k: int, pieces: int = 1) -> Line:
     """Probe the line through `base` along parameter k, from at least so many pieces on. Refuse a pole."""
     return _Resolver(model, gauge, base, k).run(pieces)
 
@@ -72,7 +74,7 @@ def resolve(model: Model, gauge: Gauge, base: Array, k: int, pieces: int = 1) ->
 class _Resolver:
     """The work on one line. Places on it are shares from 0 to 1."""
 
-    def __init__(self, model: Model, gauge: Gauge, base: Array, k: int) -> None:
+    def __init__(self, model: Moving, gauge: Gauge, base: Array, k: int) -> None:
         self.model, self.gauge, self.base, self.k = model, gauge, base, k
         self.ends = float(model.low[k]), float(model.high[k])
         self.scale = scales_for(*self.ends)[-1]
@@ -173,7 +175,11 @@ class _Resolver:
             if abs(sides[side] - value) > (1 - _JUMP) * abs(sides[1] - sides[0]):
                 return None
             places[side], sides[side] = places.mean(), value
-        self.jumps |= bool(abs(sides[1] - sides[0]) > self.gauge.most_noise[entry])
+        # A difference quotient jumps by its rounding where a variable passes a power of two.
+        before, after = self._rows(places)
+        faint = abs(after - before) <= _FAINT * self.gauge.most_noise
+        self.gauge.noise = np.maximum(self.gauge.noise, 4 * abs(after - before) * faint)
+        self.jumps |= bool(abs(after - before)[entry] > self.gauge.most_noise[entry])
         return float(places[0]), float(places[1])
 
     def _only_noise_is_left(self) -> bool:

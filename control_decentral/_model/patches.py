@@ -14,16 +14,21 @@ import numpy as np
 
 from .._base.arrays import Array
 from .axes import line_points, scales_for
+from .moving import EntryMovedError
 from .polynomials import control_points, evaluate, nodes, to_chebyshev
 from .probing import Model
-from .survey import Survey, surveyed
+from .survey import Survey, with_survey
 
 #: The misfits that are aimed at, as fractions of an entry's spread, each if the one before costs too much.
 _AIMS = (5e-7, 1e-5, 2e-4)
 #: The slack is this many times the worst misfit found.
 _SAFETY = 4
+#: The relative error with which a patch gives back an entry that is fixed.
+_ROUNDING = 1e-14
 #: The most patches, and the most control points of all of them together.
 _MOST_PATCHES, _MOST_POINTS = 96, 6000
+#: How many copies of the control points exist at once.
+_COPIES = 3
 #: The degree at which a line is probed, and the highest of a patch.
 _PROBED, _HIGHEST = 16, 10
 #: Where the highest degree gains little on this one there is a kink, which gets the loosest aim.
@@ -65,23 +70,28 @@ class _Box:
 
 def patches(model: Model, memory_limit: float, also: Array | None = None) -> list[Patch] | None:
     """Return patches that tile the ranges and hold the plants at `also`, or None if they cost too much."""
-    survey = surveyed(model, memory_limit, also)
-    if survey.multi_affine:
-        return [_corner_patch(survey)]
-    for aim in _AIMS:
-        found = tiling(survey, aim, _MOST_POINTS)
-        if found is not None:
-            return found
-    return None
+    most_points = min(_MOST_POINTS, int(memory_limit / (8 * _COPIES * len(model.nominal))))
+    found = with_survey(model, lambda survey: _patches(survey, most_points), memory_limit, also)
+    if found is None:
+        return None
+    whole, none = model.survey.model.whole, np.zeros(len(model.nominal))
+    return [each._replace(rows=whole(each.rows), slack=whole(each.slack[None], none)[0]) for each in found]
 
 
 def patches_miss(model: Model, patches: list[Patch], points: Array) -> Array:
-    """Return which of these parameter values give a plant that is further from its patch than the slack."""
-    survey, rows, missed = surveyed(model, math.inf), model.rows(points), np.ones(len(points), dtype=bool)
+    """Return which of these parameter values give a plant further from its patch than the slack."""
+    survey: Survey = model.survey
+    rows, missed = model.rows(points), np.ones(len(points), dtype=bool)
+    rounding = survey.model.whole(survey.gauge.rounding[None], _ROUNDING * abs(rows).max(axis=0, initial=0))[
+        0
+    ]
     for patch in patches:
         inside = _inside(patch, points)
-        misfit = abs(_misfit(survey, patch, points[inside], rows[inside]))
-        missed[inside] &= (misfit > patch.slack + _SAFETY * survey.gauge.rounding).any(axis=1)
+        try:
+            misfit = abs(_misfit(survey, patch, points[inside], rows[inside]))
+        except EntryMovedError:  # a measured scale has met a plant that the survey did not foresee
+            continue
+        missed[inside] &= (misfit > patch.slack + _SAFETY * rounding).any(axis=1)
     return missed
 
 
@@ -128,6 +138,12 @@ def tiling(survey: Survey, aim: float, most_points: int) -> list[Patch] | None:
             box.through, box.fits = worst, box.fits + 1
             unplanned.append(box)
     return done
+
+
+def _patches(survey: Survey, most_points: int) -> list[Patch] | None:
+    if survey.multi_affine:
+        return [_corner_patch(survey)]
+    return next(filter(None, (tiling(survey, aim, most_points) for aim in _AIMS)), None)
 
 
 def _corner_patch(survey: Survey) -> Patch:

@@ -11,45 +11,14 @@ from .._base.wrapper import unwrapped
 from .checks import finite
 from .parameters import Parameters, Systems, point_name
 
-#: The bytes of rows that are kept, so that a point which comes up again costs no call.
-_CACHE_BYTES = 2**25
 
+class Ranges:
+    """The box of parameter values. A parameter is `free` unless its range is a point."""
 
-class Model:
-    """A map from parameter values to rows of numbers, which counts its calls.
-
-    `read(system, name)` checks one system and flattens it, and `nominal` is the row of the nominal plant.
-    `origin` is taken off a row before an entry's size is judged. `pause()` raises when time is over.
-    `derived` says that the plants come from our own linearization.
-    """
-
-    def __init__(
-        self,
-        parameters: Parameters,
-        read: Callable[[Any, str], Array],
-        nominal: Array,
-        origin: Array,
-        pause: Callable[[], object],
-    ) -> None:
-        definition = unwrapped(parameters)
-        self._systems, self._read, self.pause = Systems(definition), read, pause
-        self.nominal, self.origin = nominal, origin
-        self.names, self.undeclared = tuple(definition.ranges), definition.undeclared
-        self.low, self.high = np.array(list(definition.ranges.values())).T
+    def __init__(self, ranges: dict[str, tuple[float, float]]) -> None:
+        self.ranges, self.names = ranges, tuple(ranges)
+        self.low, self.high = np.array(list(ranges.values())).T
         self.free = self.low < self.high
-        self.derived = self._systems.derived
-        self.calls = 0
-        #: What `survey.surveyed` has learnt, which the cover and the patches share.
-        self.survey: Any = None
-        self._cache: dict[tuple[float, ...], Array] = {}
-
-    def rows(self, points: Array) -> Array:
-        """Evaluate the model at points shaped (..., parameters)."""
-        rows = np.empty((points[..., 0].size, len(self.nominal)))
-        for row, point in zip(rows, points.reshape(len(rows), len(self.names)).tolist(), strict=True):
-            self.pause()
-            row[:] = self._row(tuple(point))
-        return rows.reshape(*points.shape[:-1], len(self.nominal))
 
     def corners(self, point: Array, free: Array) -> Array:
         """Return copies of a point with the `free` parameters at each combination of their ends."""
@@ -78,12 +47,46 @@ class Model:
         ends = np.where(rng.random(shape) < 0.5, self.low, self.high)
         return np.where(rng.random(shape) < at_ends, ends, points.clip(self.low, self.high))
 
-    def _row(self, point: tuple[float, ...]) -> Array:
-        if point in self._cache:
-            return self._cache[point]
+
+class Model(Ranges):
+    """A map from parameter values to rows of numbers, which counts its calls.
+
+    `read(system, name)` checks one system and flattens it, and `nominal` is the row of the nominal plant.
+    `origin` is taken off a row before an entry's size is judged. `pause()` raises when time is over.
+    `systems.at(values)` gives a system as the user's model does.
+    `derived` says that the plants come from our own linearization.
+    """
+
+    def __init__(
+        self,
+        parameters: Parameters,
+        read: Callable[[Any, str], Array],
+        nominal: Array,
+        origin: Array,
+        pause: Callable[[], object],
+    ) -> None:
+        definition = unwrapped(parameters)
+        super().__init__(definition.ranges)
+        self.systems, self._read, self.pause = Systems(definition), read, pause
+        self.nominal, self.origin = nominal, origin
+        self.undeclared, self.derived = definition.undeclared, self.systems.derived
+        self.calls = 0
+        #: What `survey.with_survey` has learnt, which the cover and the patches share.
+        self.survey: Any = None
+
+    def rows(self, points: Array) -> Array:
+        """Evaluate the model at points shaped (..., parameters)."""
+        rows = np.empty((points[..., 0].size, len(self.nominal)))
+        for row, point in zip(rows, points.reshape(len(rows), len(self.names)).tolist(), strict=True):
+            row[:] = self.row(tuple(point))
+        return rows.reshape(*points.shape[:-1], len(self.nominal))
+
+    def row(self, point: tuple[float, ...]) -> Array:
+        """Evaluate the model at one point."""
+        self.pause()
         values = dict(zip(self.names, point, strict=True))
         name = f"the model of uncertainty at {point_name(values)}"
-        system = self._systems.at(values)
+        system = self.systems.at(values)
         try:
             row = finite(self._read(system, name), name)
         except ValueError as error:
@@ -94,6 +97,4 @@ class Model:
                 )
             raise
         self.calls += 1
-        if len(self._cache) * row.nbytes < _CACHE_BYTES:
-            self._cache[point] = row
         return row

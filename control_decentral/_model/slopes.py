@@ -66,6 +66,7 @@ class Section(NamedTuple):
 class Slopes(NamedTuple):
     """For each entry: its slope, the error, the longest step that gave it, and whether it has settled.
 
+    `gap` is the change over the shortest step where the secants grow without end, and else zero.
     `length` is the distance over which some slope changes by its own size, at most the longest step,
     and infinite if none changes.
     `cramped` says that longer steps might do better.
@@ -75,6 +76,7 @@ class Slopes(NamedTuple):
     error: Array
     step: Array
     settled: Array
+    gap: Array
     length: float
     cramped: bool
 
@@ -140,9 +142,7 @@ def _search(section: Section, longest: float) -> Slopes:
     vanishes = ~sure & (abs(value) + error <= _VANISHING * steepest)
     vanishes |= ~sure.any(axis=0) & (abs(value) <= _DOUBT * error)
     vanishes |= (value == 0) & (error <= _DOUBT * rounding[_WINDOW - 2 : -1])
-    settled = (
-        (vanishes | (error <= _ACCEPTED * abs(value))) & (error < np.inf) & ~_diverges(secants, rounding)
-    )
+    settled = (vanishes | (error <= _ACCEPTED * abs(value))) & (error < np.inf)
 
     lost = _lost(section, steps, secants, rounding)
     trusted = np.where(~lost & _consistent(value, np.where(lost, np.inf, doubt)), error, np.inf)
@@ -163,7 +163,8 @@ def _search(section: Section, longest: float) -> Slopes:
         length = min(length, longest)
     coarse = ((best <= 1) & (least > _AIM * abs(slope))) | lost[_WINDOW]
     cramped = (coarse & secants.any(axis=0)).any()
-    return Slopes(slope, error[rung, entries], steps[rung], settled[best, entries], length, cramped)
+    gap = np.where(_diverges(secants, rounding), abs(secants[-1]) * steps[-1], 0)
+    return Slopes(slope, error[rung, entries], steps[rung], settled[best, entries], gap, length, cramped)
 
 
 def _weighed(steps: Array, value: Array, error: Array) -> tuple[Array, Array, Array, Array]:

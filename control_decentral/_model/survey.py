@@ -6,7 +6,9 @@ roughest, and so close in on a peak that only its tails gave away.
 """
 
 import math
+from collections.abc import Callable
 from itertools import combinations_with_replacement
+from typing import TypeVar
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from .checks import reserve
 from .gauge import Gauge
 from .hull import on_segment
 from .lines import Line, resolve
+from .moving import EntryMovedError, Moving
 from .polynomials import chebyshev, evaluate
 from .probing import Model
 from .vertices import reserve_vertices
@@ -31,7 +34,11 @@ _SHARPER = 4
 #: The changes of variable are compared by the misfit of a polynomial of this degree.
 _TRIAL_DEGREE = 4
 #: How many copies of the probes exist at once.
-_COPIES = 4
+_COPIES = 6
+#: After so many entries that seemed fixed have moved, none is taken for fixed.
+_MOST_RESTARTS = 3
+
+Result = TypeVar("Result")
 
 
 class Survey:
@@ -42,10 +49,11 @@ class Survey:
     needed more than its first pieces, and `jumps` that one was not continuous.
     """
 
-    def __init__(self, model: Model, memory_limit: float) -> None:
+    def __init__(self, model: Moving, memory_limit: float) -> None:
         self.model, self.memory_limit, self.rng = model, memory_limit, np.random.default_rng(0)
         self._free = np.flatnonzero(model.free).tolist()
-        reserve_vertices(2 ** len(self._free) + _SCATTERED, len(model.nominal), memory_limit)
+        self.points, self.rows = np.empty((0, len(model.names))), np.empty((0, len(model.nominal)))
+        self._reserve(_SCATTERED)
         self.corners = model.corners(model.low, model.free)
         self.corner_rows = model.rows(self.corners)
         inner = model.draw(self.rng, 3 * _SCATTERED // 4)
@@ -54,6 +62,7 @@ class Survey:
         self.gauge = Gauge(model, np.vstack([self.corner_rows, self.rows]), self.rng)
 
         self._lines: list[Line] = []
+        self.included: list[Array] = []
         self.curved, self.rough, self.jumps = np.zeros_like(model.free), False, False
         self.affine, self.idle = np.ones_like(model.free), ~model.free
         self.scales: list[Scale] = [LINEAR for _ in model.names]
@@ -92,6 +101,10 @@ class Survey:
 
     def include(self, points: Array) -> None:
         """Probe at some points, and around them unless they fit a multi-affine model."""
+        points = np.array([p for p in points if not any((p == each).all() for each in self.included)])
+        if not len(points):
+            return
+        self.included += list(points)
         self.probe(points)
         if self.multi_affine and self._is_multi_affine():
             return
@@ -198,14 +211,23 @@ class Survey:
             self.idle[k] = all((abs(move) <= self.gauge.rounding).all() for move in moves)
 
 
-def surveyed(model: Model, memory_limit: float, also: Array | None = None) -> Survey:
-    """Return the survey of a model, which is made once, with the points `also` among its probes."""
-    if model.survey is None:
-        model.survey = Survey(model, memory_limit)
-    survey: Survey = model.survey
-    if also is not None and len(also):
-        survey.include(also)
-    return survey
+def with_survey(
+    model: Model, work: Callable[[Survey], Result], memory_limit: float, also: Array | None = None
+) -> Result:
+    """Do some work on the survey of a model, which is made once, with the points `also` among its probes."""
+    reserve_vertices(2 ** int(model.free.sum()), len(model.nominal), memory_limit)
+    extra = np.empty((0, len(model.names))) if also is None else also
+    restarts = 0
+    while True:
+        try:
+            if model.survey is None:
+                model.survey = Survey(Moving(model, extra, restarts >= _MOST_RESTARTS), memory_limit)
+            if len(extra):
+                model.survey.include(extra)
+            return work(model.survey)
+        except EntryMovedError as moved:
+            earlier = [] if model.survey is None else model.survey.included
+            extra, model.survey, restarts = np.vstack([*earlier, extra, moved.point]), None, restarts + 1
 
 
 def _residual(basis: Array, rows: Array) -> Array:

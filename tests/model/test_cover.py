@@ -193,6 +193,17 @@ def test_a_singularity_is_refused_by_name(function, ranges):
         cover(model_of(function, *ranges), MEMORY)
 
 
+def test_only_the_moving_entries_of_a_long_row_are_stored_even_if_one_moves_late():
+    def function(a):
+        return np.r_[np.ones(5000), a, max(0, 1 - 100 * abs(a - 0.5))]
+
+    model = model_of(function, UNIT)
+    tiles, found, sweep = patches(model, 1e8), cover(model, 1e8), np.linspace(0.48, 0.52, 21)[:, None]
+    assert model.survey.rows.shape[1] == 3 and (found.rows[:, :5000] == 1).all()
+    assert found.rows[:, -1].max() >= 1 and not misses(model, found, sweep).any()
+    assert_on_patches(model, tiles, sweep, np.array([function(*point) for point in sweep]))
+
+
 def test_the_clock_is_read_during_hull_work_too():
     seen = []
     model = model_of(lambda a: [a, a**2], UNIT, pause=lambda: seen.append(model.calls))

@@ -220,6 +220,20 @@ def test_fine_sampling_keeps_the_curvature(cover):
     assert 1 <= (plants.A.max() - 1) / 1e-7 < 1.02
 
 
+def test_rounding_in_terms_that_cancel_is_no_jump(cover):
+    def update(t, x, u, p):
+        return [(p["a"] * x[1] + 3.3) - p["a"] * x[1] - 3.3 - p["a"] * x[0] + u[0], x[0] - x[1] / p["a"]]
+
+    def by_the_user(a=1.0):
+        return model.linearize([1, a], a, params={"a": a})
+
+    model = ct.nlsys(update, None, states=2, inputs=1, params={"a": 1.0})
+    point = {"x0": lambda a: [1, a], "u0": lambda a: a}
+    for source, options in (model, point), (by_the_user, {}):
+        A = cover(by_the_user(), source, {"a": (0.8, 1.2)}, **options).plants.A
+        assert abs(A[:, 0, 1]).max() < 1e-8 and np.ptp(A[:, 0, 0]) == pytest.approx(0.4, rel=0.05)
+
+
 def test_parameters_pickle():
     stored = pickle.loads(pickle.dumps(Parameters(math.hypot, {"mass": (1, 2)})))
     assert stored.ranges == {"mass": (1, 2)}
