@@ -11,7 +11,10 @@ from scipy import sparse
 from .._base.arrays import Array, khatri_rao
 from .._model.plant import Plant
 from .._model.sets import PlantSet
-from ..conic import Constraint, PSDCone
+from ..conic import Constraint, PSDCone, Settings
+from ..conic._local import INDEX_COPIES
+from ..conic._normal import ROW_COPIES
+from ..conic._settings import require_memory
 from ..operators._packing import Packing
 from .cliques import Cliques
 from .inequalities import Lmi
@@ -50,7 +53,7 @@ def _saves_work(cliques: list[Cliques], orders: list[int], unknowns: float) -> b
 
 
 def split_over_cliques(
-    conditions: list[tuple[list[Lmi], int]], packing: Packing
+    conditions: list[tuple[list[Lmi], int]], packing: Packing, settings: Settings
 ) -> tuple[list[Constraint], int] | None:
     """Return the constraints and the count of their unknowns, the packing's first.
 
@@ -65,6 +68,9 @@ def split_over_cliques(
         all_cliques.append(Cliques(sparse.csr_array((np.ones(len(rows)), (rows, columns)), (order, order))))
     if not _saves_work(all_cliques, orders, d):
         return None
+    floats = sum(len(entries) * _floats(each) for entries, each in zip(all_entries, all_cliques, strict=True))
+    largest = max(each.sizes.max() for each in all_cliques)
+    require_memory(floats, settings, f"The design over cliques of up to {largest} rows", at_least=True)
     for entries, cliques in zip(all_entries, all_cliques, strict=True):
         overlaps = cliques.overlaps()
         for rows, columns, unknowns, values in entries:
@@ -87,6 +93,12 @@ def split_over_cliques(
         Constraint(pylops.MatrixMult(matrix[slots]), PSDCone(size, len(slots) // size**2), offset[slots])
         for size, slots in batches
     ], matrix.shape[1]
+
+
+def _floats(cliques: Cliques) -> float:
+    """Return the numbers that the solver holds for one vertex, before any fill."""
+    pairs = cliques.sizes * (cliques.sizes + 1.0) / 2
+    return float(ROW_COPIES * cliques.total + INDEX_COPIES * pairs @ pairs)
 
 
 def _entries(lmi: Lmi, packing: Packing, place: int) -> list[Array]:

@@ -4,12 +4,15 @@ from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import spilu
 
 from .._base.arrays import Array, Matrix
 
-#: A clique is taken to cost its size cubed plus this, and two are merged if that costs no more.
-OVERHEAD = 60
+#: A clique is taken to cost size^POWER + OVERHEAD, and two are merged if that costs no more. The power
+#: is below that of the arithmetic, because merging also removes the unknowns that the two would share.
+POWER, OVERHEAD = 2.5, 40
+#: The Gram matrix of a clique with more rows than this fits no memory, so the search gives up there.
+LARGEST = 300
 
 
 class Cliques:
@@ -23,11 +26,10 @@ class Cliques:
         edges = sparse.csc_array(abs(pattern) + abs(pattern).T)
         edges.data[:] = -1.0
         dominant = edges + sparse.diags_array(np.diff(edges.indptr) + 2.0, format="csc")
-        options = {"SymmetricMode": True}
+        # Only the order is wanted, so the factorization drops all its fill.
+        options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
         #: Each row's turn in a minimum-degree elimination. Rows are named by their turns below.
-        self._turn = splu(dominant, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).perm_c.astype(
-            np.int64
-        )
+        self._turn = spilu(dominant, drop_tol=1, fill_factor=1, **options).perm_c.astype(np.int64)
         rows, columns = (self._turn[index] for index in edges.nonzero())
         later = rows < columns
         own, shared = _eliminate(
@@ -86,17 +88,20 @@ class Cliques:
 def _eliminate(later: Matrix) -> tuple[dict[int, list[int]], list[set[int]]]:
     """Eliminate the rows in order.
 
-    Return each clique's own rows, under the last of them, and each row's later neighbours.
+    Return each clique's own rows, under the last of them, and each row's later neighbours. If a clique
+    grows too large, return one that holds all the rows.
     """
     starts, neighbours = later.indptr.tolist(), later.indices.tolist()
     shared = [set(neighbours[start:stop]) for start, stop in pairwise(starts)]
     children: list[list[int]] = [[] for _ in shared]
     own: dict[int, list[int]] = {}
     for row, above in enumerate(shared):
+        if len(above) > LARGEST:
+            return {0: list(range(len(shared)))}, [set()]
         own[row] = [row]
         for child in sorted(children[row], key=lambda child: -len(shared[child])):
             here, there = len(own[row]) + len(above), len(own[child]) + len(shared[child])
-            if (here + len(own[child])) ** 3 <= here**3 + there**3 + OVERHEAD:
+            if (here + len(own[child])) ** POWER <= here**POWER + there**POWER + OVERHEAD:
                 own[row] += own.pop(child)
         if above:
             parent = min(above)

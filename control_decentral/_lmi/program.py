@@ -133,7 +133,7 @@ class CommonProgram:
             else:
                 chosen = [plants.take_sparse(index) for index in vertices]
             lmis = [([build(each) for each in chosen], self._last_scalar(build)) for build in builders]
-            if (split := split_over_cliques(lmis, self.packing)) is None:
+            if (split := split_over_cliques(lmis, self.packing, self._settings)) is None:
                 self._sparse = False
                 self._require_memory(len(vertices))
                 self._prepare(to_dense(self._whole_lift))

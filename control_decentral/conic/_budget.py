@@ -18,7 +18,7 @@ class Budget:
 
     def require(self, floats: float) -> None:
         """Raise `TooLargeError` unless there is room for this many more numbers."""
-        require_memory(self._taken + floats, self._settings, self._what)
+        require_memory(self._taken + floats, self._settings, self._what, at_least=True)
 
     def take(self, floats: float) -> None:
         """Require room for this many numbers, and count them as held from now on."""

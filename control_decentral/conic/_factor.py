@@ -7,16 +7,18 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import TypeAlias
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from .._base.arrays import Array
 from ._budget import Budget
 from ._local import LocalGram
-from ._multifrontal import Multifrontal
+from ._multifrontal import MOST_PIVOTS, Multifrontal
 from ._ordering import FACTOR_ENTRY_COST, Front, Groups
 
 Solver: TypeAlias = Callable[[Array], Array]
 
+#: A dense matrix above this order is factored in steps, and the clock is read between them.
+AT_ONCE = 4000
 #: A band of at most this width is taken without looking for a better order.
 NARROW = 100
 #: LAPACK's banded factorization does its arithmetic this many times as slowly as the dense one.
@@ -34,17 +36,35 @@ def _unit_scale(diagonal: Array) -> Array:
     return np.where(diagonal > 0, diagonal, 1e-16 * (diagonal.max() or 1.0)) ** -0.5
 
 
-def factor_dense(gram: Array) -> Solver:
+def factor_dense(gram: Array, check_time: Callable[[], None] = lambda: None) -> Solver:
     """Return a function that solves with a dense Gram matrix, which is overwritten."""
     scale = _unit_scale(gram.diagonal())
     gram *= scale
     gram *= scale[:, None]
     for ridge in _ridges():
         np.fill_diagonal(gram, 1 + ridge)
-        factor, failed = lapack.dpotrf(gram.T, lower=True, clean=False)
+        factor, failed = _cholesky(gram.T, check_time)
         if not failed:
             break
     return lambda right: scale * lapack.dpotrs(factor, scale * right, lower=True)[0]
+
+
+def _cholesky(matrix: Array, check_time: Callable[[], None]) -> tuple[Array, int]:
+    """Return a lower Cholesky factor, with anything above its diagonal, and whether it failed."""
+    if len(matrix) <= AT_ONCE:
+        return lapack.dpotrf(matrix, lower=True, clean=False)
+    L = np.array(matrix, order="F")
+    for start in range(0, len(L), MOST_PIVOTS):
+        check_time()
+        stop = start + MOST_PIVOTS
+        L[start:, start:stop] -= (L[start:stop, :start] @ L[start:, :start].T).T
+        top, failed = lapack.dpotrf(L[start:stop, start:stop], lower=True)
+        if failed:
+            break
+        L[start:stop, start:stop] = top
+        if stop < len(L):
+            L[stop:, start:stop] = blas.dtrsm(1.0, top, L[stop:, start:stop], side=1, lower=1, trans_a=1)
+    return L, failed
 
 
 class Band:

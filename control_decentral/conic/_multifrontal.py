@@ -17,7 +17,7 @@ from ._ordering import Front, Groups
 #: A front is cut into steps of at most this many pivots, so that the clock is read often.
 MOST_PIVOTS = 1024
 #: Rows of an update that are added at once. Their indices should stay in the processor's cache.
-STRIP = 64
+STRIP = 160
 
 
 class _Step(NamedTuple):

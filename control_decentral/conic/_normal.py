@@ -84,9 +84,11 @@ class NormalEquations:
             return Framed(columns.T.dot, columns.dot, factor_dense(columns @ columns.T), into, out_of)
 
         def forward(x: Array) -> Array:
+            self._budget.check_time()
             return into(stack.forward(x))
 
         def adjoint(v: Array) -> Array:
+            self._budget.check_time()
             return stack.adjoint(out_of(v))
 
         if self.matrix_free:
@@ -108,7 +110,7 @@ class NormalEquations:
                 np.add.at(gram.ravel(), places.ravel(), share.values.ravel())
             else:
                 gram += share
-        return factor_dense(gram)
+        return factor_dense(gram, self._budget.check_time)
 
     def _shares(self, frames: list[Frame]) -> Iterator[Any]:
         """Yield the parts of the Gram matrix one at a time, so that they are never all held."""

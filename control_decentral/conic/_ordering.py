@@ -5,6 +5,8 @@ a *group*, and are never parted. Eliminating a group replaces its elements by on
 """
 
 import heapq
+import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import pairwise
@@ -17,7 +19,9 @@ from .._base.arrays import Array
 
 #: What a front costs besides its arithmetic, in floating-point operations that take as long: for being there,
 #: for each entry of the factor, and for each entry of the update that it hands on.
-FRONT_COST, FACTOR_ENTRY_COST, UPDATE_ENTRY_COST = 2e6, 150.0, 100.0
+FRONT_COST, FACTOR_ENTRY_COST, UPDATE_ENTRY_COST = 2e6, 200.0, 150.0
+#: A group in more elements than this goes last. Keeping its score up to date would take quadratic time.
+HUB = 200
 
 
 @dataclass(eq=False)
@@ -90,59 +94,78 @@ def _row_sets(matrix: sparse.csr_array) -> list[set[int]]:
 
 
 class _Elimination:
-    """Minimum degree: the group with the fewest unknowns around it goes first."""
+    """Approximate minimum fill (Rothberg and Eisenstat): what joins the fewest new pairs goes first."""
 
     def __init__(self, elements: sparse.csr_array, sizes: Array, reach: Array) -> None:
         self._sizes: list[int] = sizes.tolist()
         self._members, self._elements_of = _row_sets(elements), _row_sets(elements.T.tocsr())
-        #: A lower bound on each group's degree, or None once it is gone. It is made exact when needed.
-        self._bounds: list[int | None] = (reach - sizes).tolist()
-        self._queue = sorted(zip((reach - sizes).tolist(), range(len(sizes)), strict=True))
+        #: The count of each element's unknowns.
+        self._counts: list[int] = (elements @ sizes).astype(int).tolist()
+        self._hubs = {group for group, own in enumerate(self._elements_of) if len(own) > HUB}
+        #: The score of each group that is left. The queue also holds scores that are out of date.
+        self._scores: dict[int, float] = {}
+        self._queue: list[tuple[float, int]] = []
+        for group, (size, around) in enumerate(zip(self._sizes, reach.tolist(), strict=True)):
+            self._enqueue(group, size, around)
         #: The front that left each new element.
         self._makers: dict[int, Front] = {}
 
     def roots(self, watch: Callable[[Front], None]) -> list[Front]:
         """Eliminate all groups, and return the fronts that have no parent."""
-        while self._queue:
-            key, group = heapq.heappop(self._queue)
-            degree = self._bounds[group]
-            if degree is None:
-                continue
-            if degree <= key:
-                around = {group}.union(*(self._members[each] for each in self._elements_of[group]))
-                degree = self._bounds[group] = self._count(around) - self._sizes[group]
-            if degree <= key:
-                watch(self._eliminate(group, around))
-            else:
-                heapq.heappush(self._queue, (degree, group))
+        while self._scores:
+            score, group = heapq.heappop(self._queue)
+            if self._scores.get(group) == score:
+                watch(self._eliminate(group))
         return self._joined(list(self._makers.values()))
 
     def _count(self, groups: Iterable[int]) -> int:
         return sum(map(self._sizes.__getitem__, groups))
 
-    def _eliminate(self, group: int, around: set[int]) -> Front:
+    def _enqueue(self, group: int, width: int, around: int) -> None:
+        """Score a group that would take `width` unknowns with it, in a front of `around` unknowns."""
+        largest = max(map(self._counts.__getitem__, self._elements_of[group]), default=width)
+        fill = (around - width) ** 2 - (largest - width) ** 2
+        score = self._scores[group] = math.inf if group in self._hubs else fill / math.sqrt(width)
+        heapq.heappush(self._queue, (score, group))
+
+    def _eliminate(self, group: int) -> Front:
         """Eliminate a group, and with it all those that lie in no other element."""
-        elements_of, bounds, element = self._elements_of, self._bounds, len(self._members)
+        elements_of, element = self._elements_of, len(self._members)
         absorbed = elements_of[group]
+        around = {group}.union(*(self._members[each] for each in absorbed))
         pivots = [each for each in around if elements_of[each] <= absorbed]
         boundary = around.difference(pivots)
-        width, height = self._count(pivots), self._count(boundary)
+        front = Front(pivots, boundary, [], self._count(pivots), self._count(boundary))
         for each in pivots:
-            bounds[each] = None
+            del self._scores[each]
         for each in boundary:
             elements_of[each] -= absorbed
             elements_of[each].add(element)
-            before = bounds[each] or 0
-            after = bounds[each] = max(before - width, height - self._sizes[each])
-            if after < before:
-                heapq.heappush(self._queue, (after, each))
-        children = [self._makers.pop(each) for each in absorbed if each in self._makers]
         for each in absorbed:
             self._members[each] = set()
         self._members.append(boundary)
-        front = self._makers[element] = Front(pivots, boundary, [], width, height)
-        self._adopt(front, children)
+        self._counts.append(front.height)
+        self._rescore(boundary - self._hubs, element)
+        self._adopt(front, [self._makers.pop(each) for each in absorbed if each in self._makers])
+        self._makers[element] = front
         return front
+
+    def _rescore(self, groups: set[int], element: int) -> None:
+        """Score the groups of a new element. Their other elements are taken to meet only inside it."""
+        alike = defaultdict(list)
+        for group in groups:
+            alike[frozenset(self._elements_of[group])].append(group)
+        widths = list(map(self._count, alike.values()))
+        inside: dict[int, int] = defaultdict(int)
+        for elements, width in zip(alike, widths, strict=True):
+            for each in elements:
+                inside[each] += width
+        outside = {each: self._counts[each] - count for each, count in inside.items()}
+        outside[element] = self._counts[element]
+        for (elements, (first, *others)), width in zip(alike.items(), widths, strict=True):
+            self._enqueue(first, width, sum(map(outside.__getitem__, elements)))
+            # The others will go with the first.
+            self._scores.update(dict.fromkeys(others, math.nan))
 
     def _adopt(self, front: Front, children: list[Front]) -> None:
         """Merge each child into the front, if one large step is quicker than the two."""

@@ -110,11 +110,12 @@ class TooLargeError(ValueError):
     """A problem was refused for its size."""
 
 
-def require_memory(floats: float, settings: Settings, what: str) -> None:
-    """Refuse to go on if `floats` numbers exceed the memory limit."""
+def require_memory(floats: float, settings: Settings, what: str, at_least: bool = False) -> None:
+    """Refuse to go on if `floats` numbers exceed the memory limit. `at_least` says that more may follow."""
     if 8 * floats > settings.memory_limit:
+        amount = f"{'at least' if at_least else 'about'} {8e-9 * floats:.3g} GB"
         raise TooLargeError(
-            f"{what} would need about {8e-9 * floats:.3g} GB of memory, and the limit is "
+            f"{what} would need {amount} of memory, and the limit is "
             f"{1e-9 * settings.memory_limit:.3g} GB. Make the problem smaller, or raise the limit with "
             "settings=Settings(memory_limit=...), in bytes."
         )

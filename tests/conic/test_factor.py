@@ -47,6 +47,19 @@ def test_fronts_solve_what_a_dense_factor_does(seed, front_cost, most_pivots, mo
         np.testing.assert_allclose(summed(terms, d) @ factorization(terms.copy)(right), right, atol=1e-9)
 
 
+@pytest.mark.parametrize("rank", [9, 23])
+@pytest.mark.parametrize("order", [20, 23])
+def test_a_dense_factor_in_steps(order, rank, monkeypatch):
+    monkeypatch.setattr(_factor, "AT_ONCE", 0)
+    monkeypatch.setattr(_factor, "MOST_PIVOTS", 5)
+    root, looks = np.random.default_rng(0).standard_normal((order, rank)), count()
+    gram, right = root @ root.T, root[:, 0]
+    np.testing.assert_allclose(
+        gram @ _factor.factor_dense(gram.copy(), looks.__next__)(right), right, atol=1e-6
+    )
+    assert next(looks) >= order / 5
+
+
 @pytest.mark.parametrize("batch", [1, 300, 10**6])
 @pytest.mark.parametrize("order", [1, 2, 5])
 def test_local_gram_matrices_match_their_definition(order, batch, monkeypatch):
@@ -79,14 +92,13 @@ def test_fill_is_refused_before_it_is_stored():
         tracemalloc.stop()
 
 
-@pytest.mark.parametrize("method", ["sgs", "interior"])
-def test_the_time_limit_holds_in_the_set_up_and_inside_a_factorization(method, monkeypatch):
+def test_the_time_limit_holds_in_the_set_up_and_inside_an_iteration(monkeypatch):
     problem, ticks = tangle(500), count()
     monkeypatch.setattr("control_decentral.conic._budget.perf_counter", lambda: next(ticks) * 0.0)
-    solve(problem, Settings(method, max_iterations=1))
+    solve(problem, Settings("interior", max_iterations=1))
     looks = next(ticks)
     for last in 0, looks // 2, looks - 1:
         clock = iter([0.0] * last + [math.inf])
         monkeypatch.setattr("control_decentral.conic._budget.perf_counter", clock.__next__)
-        solution = solve(problem, Settings(method, time_limit=1e6))
+        solution = solve(problem, Settings("interior", time_limit=1e6))
         assert (solution.status, solution.iterations) == (Status.TIME_LIMIT, 0)

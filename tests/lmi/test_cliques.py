@@ -19,6 +19,9 @@ def on_path(case, cliques, **options):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(convex, "is_worthwhile", lambda *arguments: cliques)
         patch.setattr(program, "DENSE_CHECK", 0)
+        patch.setattr("control_decentral._lmi.chordal._saves_work", lambda *arguments: True)
+        # Small cliques stay apart, so that even these small plants have entries to share.
+        patch.setattr("control_decentral._lmi.cliques.OVERHEAD", 0)
         K = case.design(**options)
     assert sparse.issparse(K.certificate._proofs[0].W) == cliques
     return K
