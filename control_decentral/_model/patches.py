@@ -82,9 +82,8 @@ def patches_miss(model: Model, patches: list[Patch], points: Array) -> Array:
     """Return which of these parameter values give a plant further from its patch than the slack."""
     survey: Survey = model.survey
     rows, missed = model.rows(points), np.ones(len(points), dtype=bool)
-    rounding = survey.model.whole(survey.gauge.rounding[None], _ROUNDING * abs(rows).max(axis=0, initial=0))[
-        0
-    ]
+    rounding = _ROUNDING * abs(rows).max(axis=0, initial=0)
+    rounding[survey.model.entries] = survey.gauge.rounding
     for patch in patches:
         inside = _inside(patch, points)
         try:
