@@ -82,17 +82,19 @@ def test_blockwise_products_equal_the_composition(share, plant):
         np.testing.assert_allclose(G.rmatvec(y), G.rmatmat(y[:, None])[:, 0], atol=1e-9)
 
 
-@pytest.mark.parametrize("batch", [1, 10**6])
+@pytest.mark.parametrize(("batch", "share"), [(1, 0), (10**6, 0), (1, 1)])
 @pytest.mark.parametrize("name", ["vertices", "restricted", "grouped", "terms", "column", "blocks"])
 @settings(max_examples=12)
 @given(plant=plants)
-def test_weighted_gram_matches_probing(name, batch, plant):
+def test_weighted_gram_matches_probing(name, batch, share, plant):
     operator = family(*plant)[name]
     M, d = symmetric(np.random.default_rng(plant[0]), *operator.dimsd[:2]), operator.shape[1]
     images = np.array([operator.matvec(x).reshape(operator.dimsd) for x in np.eye(d)])
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("control_decentral.operators._gram.BATCH", batch)
         patch.setattr("control_decentral.operators._gram.VERTEX_BATCH", batch)
+        patch.setattr("control_decentral.operators._gram.SPARSE_ROWS", 0)
+        patch.setattr("control_decentral.operators._gram.SPARSE_SHARE", share)
         gram = operator.weighted_gram(M)
     if isinstance(gram, LocalGram):
         (unknowns, values), gram = gram, np.zeros((d, d))
