@@ -2,22 +2,31 @@
 
 import logging as _logging
 
+from . import _storage as _storage
 from . import conic, operators, plants
-from ._api.analyze import Analysis, analyze
+from ._api.analyze import analyze
 from ._api.design import decentralized_h2
-from ._api.path import SparsityPath, sparsity_path
-from ._api.problem import DesignProblem, design_problem
+from ._api.path import sparsity_path
+from ._api.problem import design_problem
 from ._call.errors import ConvergenceError, InfeasibleError, SynthesisError
 from ._check.certificate import Certificate
 from ._model.delays import with_delays
+from ._model.dynamics import PI, PID, Order
 from ._model.parameters import Parameters
-from ._model.requirements import Damping, DecayRate, HinfBound, MaxFrequency
+from ._model.requirements import Damping, DecayRate, HinfBound, MaxFrequency, MaxRMS
+from ._model.robustness import Margins, Unmodelled
+from ._model.scenarios import Scenarios
 from ._model.structure import Structure
 from ._model.uncertainty import Box, Polytope
+from ._results.analysis import Analysis
 from ._results.controller import Controller
+from ._results.path import SparsityPath
+from ._results.problem import DesignProblem
 from .conic import Settings
 
 __all__ = [
+    "PI",
+    "PID",
     "Analysis",
     "Box",
     "Certificate",
@@ -28,13 +37,18 @@ __all__ = [
     "DesignProblem",
     "HinfBound",
     "InfeasibleError",
+    "Margins",
     "MaxFrequency",
+    "MaxRMS",
+    "Order",
     "Parameters",
     "Polytope",
+    "Scenarios",
     "Settings",
     "SparsityPath",
     "Structure",
     "SynthesisError",
+    "Unmodelled",
     "analyze",
     "conic",
     "decentralized_h2",

@@ -1,22 +1,25 @@
 """The design function."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
-from control import StateSpace
+from control import StateSpace, TransferFunction
 from numpy.typing import ArrayLike
 
 from .._call.run import running
-from .._design.steps import convex_design, is_dependent, refined_design
+from .._design.steps import convex_design, covering, is_constant, refined_design
 from .._model.describe import describe_design
-from .._model.requirements import Requirement, read_requirements
-from .._results.controller import Controller, Record, checked_name
+from .._model.dynamics import PI, PID, Order, checked_dynamics
+from .._model.requirements import Requirement, listed_requirements, read_requirements
+from .._results.controller import Controller, checked_name
+from .._results.record import Record
 from ..conic import Settings
 
 
 def decentralized_h2(
-    sys: StateSpace,
+    sys: StateSpace | TransferFunction,
     structure: Any,
     uncertainty: Any = None,
     *,
@@ -26,58 +29,66 @@ def decentralized_h2(
     ncon: int | None = None,
     nmeas: int = 0,
     requirements: Iterable[Requirement] | Requirement = (),
+    dynamics: Order | PI | PID | None = None,
     refine: bool = False,
-    lyapunov: Literal["common", "parameter-dependent"] = "common",
+    lyapunov: Literal["common", "parameter-dependent"] | None = None,
     settings: Settings | None = None,
     progress: bool | None = None,
     executor: Any = None,
     name: str | None = None,
 ) -> Controller:
-    """Design a structured static controller, with a checked bound on its H2 cost over a set of plants.
+    """Design a structured controller, with a checked bound on its H2 cost over a set of plants.
 
     Parameters
     ----------
-    sys : control.StateSpace
+    sys : control.StateSpace or control.TransferFunction
         The nominal plant, continuous or discrete. Its last inputs are the controls u, and the others are
-        disturbances w; with no others, w enters every state. Its outputs are the performance outputs z.
+        disturbances w; with no others, w enters every state. Its outputs are the performance outputs z. A
+        transfer function's outputs take the place of the states: with `Q` and `R` they are all measured, and
+        if it has no other inputs, one w adds to each control.
     structure : array_like, dict or Structure
-        Which control may read which state: a 0/1 matrix with a row for each control, or a dict from the
-        names of the controls to lists of names of states.
-    uncertainty : Box, Polytope, Parameters or list of StateSpace, optional
+        Which control may read which state or measurement: a 0/1 matrix with a row for each control, or a dict
+        from the names of the controls to lists of names.
+    uncertainty : Box, Polytope, Parameters, Scenarios or list of StateSpace, optional
         The set of plants. `sys` always belongs to it.
     Q, R, N : array_like, optional
         Weights as in `control.lqr`, which replace z. A scalar or a vector stands for a diagonal.
     ncon : int, optional
         The number of controls, to be checked against `structure`.
     nmeas : int, optional
-        If positive, the last `nmeas` outputs are measurements, and the gain reads those in place of the
-        states. Measurements that mix states need `refine`.
-    requirements : iterable of DecayRate, Damping, MaxFrequency or HinfBound, optional
-        What must also hold for every plant of the set.
+        If positive, the last `nmeas` outputs are measurements, and the controller reads those in place of the
+        states. Unless each is just one state, without noise, they need `refine` or `dynamics`.
+    requirements : requirement or iterable of them, optional
+        What must also hold for every plant of the set: `Margins`, `Unmodelled`, `MaxRMS`, `DecayRate`,
+        `Damping`, `MaxFrequency` or `HinfBound`.
+    dynamics : Order, PI or PID, optional
+        The form of a controller with states. It implies ``refine=True``. By default the controller is a gain.
     refine : bool, optional
         False gives the global optimum of the convex design. True goes on to lower the bound by local
         descent, and searches for a gain where the convex design has none.
     lyapunov : {"common", "parameter-dependent"}, optional
-        "common" covers parameters that vary at any speed. "parameter-dependent" covers only constant ones,
-        and is used where it gives a lower bound.
+        "common" proves the bound with one Lyapunov matrix, so the plant's matrices may also vary in time.
+        "parameter-dependent" covers only constant parameters, and proves the worst cost to 1 %, or to 5 %
+        above 300 states. The default is the first for a gain, and the second with `dynamics`.
     settings : Settings, optional
         The solver of the convex design, and limits on time and memory for the whole call.
     progress : bool, optional
         Whether to show a bar. By default, one appears on a terminal or in a notebook during long work.
     executor : concurrent.futures.Executor or distributed.Client, optional
-        Where to check the vertices, in chunks.
+        Where to run the starts of a search, and the chunks of a proof.
     name : str, optional
         The controller's system name.
 
     Returns
     -------
     Controller
-        A `StateSpace` from the states to the controls, so that its ``D`` is ``-gain``.
+        A `StateSpace` from the states or measurements to the controls, in positive feedback, so that its
+        ``D`` is ``-gain``.
 
     Raises
     ------
     InfeasibleError
-        If no gain could be certified. The message says why.
+        If no controller could be certified. The message says why.
     ConvergenceError
         If the solver ran out of iterations, time or accuracy first.
     ValueError, TypeError
@@ -99,15 +110,17 @@ def decentralized_h2(
     """
     if not isinstance(refine, bool | np.bool_):
         raise TypeError(f"refine must be True or False, but is {refine!r}")
-    dependent, name = is_dependent(lyapunov), checked_name(name)
+    dynamics, requirements, name = (
+        checked_dynamics(dynamics),
+        listed_requirements(requirements),
+        checked_name(name),
+    )
+    constant, refine = (
+        is_constant(lyapunov, default=dynamics is not None),
+        bool(refine) or dynamics is not None,
+    )
     with running(settings, progress, executor) as run:
-        memory = run.settings.memory_limit
-        task = describe_design(
-            sys, structure, uncertainty, Q=Q, R=R, N=N, ncon=ncon, nmeas=nmeas, memory_limit=memory
-        )
-        conditions = read_requirements(requirements, task.plant)
-        if refine:
-            design, _ = refined_design(task, conditions, dependent, run)
-        else:
-            design = convex_design(task, conditions, dependent, run)
-        return Controller(Record(task, *design, bool(refine), run.elapsed), name)
+        problem = describe_design(sys, structure, uncertainty, (Q, R, N), ncon, nmeas, constant, run.limits)
+        route = partial(refined_design, dynamics=dynamics) if refine else partial(convex_design)
+        design = covering(problem, partial(route, goals=read_requirements(requirements, problem), run=run))
+        return Controller(Record(*design, refine, run.elapsed, run.take_notes()), name)

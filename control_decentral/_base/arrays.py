@@ -22,8 +22,10 @@ def plus_transpose(matrix: Matrix) -> Matrix:
     return matrix + transpose(matrix)
 
 
-def to_sparse(matrix: Array) -> Matrix:
+def to_sparse(matrix: Matrix) -> Matrix:
     """Convert to CSR; several times faster than scipy's constructor on a large, nearly empty matrix."""
+    if not isinstance(matrix, np.ndarray):
+        return sparse.csr_array(matrix)
     rows, columns = np.divmod(np.flatnonzero(matrix != 0), max(matrix.shape[1], 1))
     return sparse.csr_array((matrix[rows, columns], (rows, columns)), shape=matrix.shape)
 
@@ -31,6 +33,26 @@ def to_sparse(matrix: Array) -> Matrix:
 def to_dense(matrix: Matrix) -> Array:
     """Return a numpy array, without copying one."""
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def in_form(matrix: Matrix, as_sparse: bool) -> Matrix:
+    """Return a sparse or a dense matrix, as asked."""
+    return to_sparse(matrix) if as_sparse else to_dense(matrix)
+
+
+def nonzeros(matrix: Matrix) -> int:
+    """Return the number of entries that are not zero."""
+    return int(np.count_nonzero(matrix if isinstance(matrix, np.ndarray) else matrix.data))
+
+
+def stacked(matrix: Array, count: int) -> Array:
+    """Return a stack of `count` matrices, as a view where they are all the same."""
+    return np.broadcast_to(matrix, (count, *matrix.shape[-2:]))
+
+
+def picked(matrix: Array, index: Any) -> Array:
+    """Index a stack. A plain matrix is shared by the whole stack, and stays as it is."""
+    return matrix[index] if matrix.ndim == 3 else matrix
 
 
 def diagonal(values: Array, like: Matrix) -> Matrix:

@@ -1,5 +1,6 @@
-"""A labelled matrix as a table of text."""
+"""Numbers and labelled matrices as text."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
@@ -39,3 +40,11 @@ def _abridged(count: int, edge: int) -> list[int | None]:
     if count <= 2 * edge + 1:
         return list(range(count))
     return [*range(edge), None, *range(count - edge, count)]
+
+
+def rounded_up(bound: float) -> str:
+    """Print six digits of a bound, without lowering it."""
+    text = f"{bound:.6g}"
+    return (
+        text if float(text) >= bound else f"{float(text) + 10.0 ** (math.floor(math.log10(bound)) - 5):.6g}"
+    )

@@ -25,3 +25,7 @@ class InfeasibleError(SynthesisError):
 
 class ConvergenceError(SynthesisError):
     """The solver ran out of iterations, time or accuracy before it had a certified gain."""
+
+
+class MissingWeightError(ConvergenceError, ValueError):
+    """The gain grew without bound, because some control has no weight."""

@@ -1,5 +1,6 @@
 """What all the steps of one call share: the settings, the clock, the progress bar and the executor."""
 
+import logging
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -8,17 +9,17 @@ from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
-from .._base.arrays import Array
 from .._base.numerics import quiet
 from .._base.workers import checked_executor
-from .._check.certificate import Certificate, certify
-from .._check.inequality import Inequality
-from .._check.proof import Proof
-from .._model.task import Task
+from .._check.verify import AnyProof, Rejection, Verified, verify
+from .._model.describe import Limits
+from .._model.loops import LoopSet
 from ..conic import ConicProblem, Residuals, Settings, Solution, Status, solve
 from ..conic._settings import checked_settings
 from .errors import ConvergenceError
 from .progress import Progress
+
+logger = logging.getLogger(__name__)
 
 
 class OutOfTimeError(ConvergenceError):
@@ -29,13 +30,14 @@ class Run:
     """One call of a public function."""
 
     def __init__(self, settings: Settings | None, progress: bool | None, executor: Any) -> None:
-        self.settings, self._executor = checked_settings(settings), checked_executor(executor)
+        self.settings, self.executor = checked_settings(settings), checked_executor(executor)
         self.progress = Progress(progress)
         self._started = perf_counter()
         self._deadline = self._started + (self.settings.time_limit or math.inf)
         self._stage: str | None = None
         self._counts: Counter[str] = Counter()
         self._last: Solution | None = None
+        self.notes: list[str] = []
 
     @property
     def elapsed(self) -> float:
@@ -58,11 +60,16 @@ class Run:
             raise self._out_of_time()
         return left
 
+    @property
+    def limits(self) -> Limits:
+        """The limits that reading the arguments is held to."""
+        return Limits(self.settings.memory_limit, self.remaining)
+
     @contextmanager
-    def keeping(self, seconds: float) -> Iterator[None]:
-        """Bring the time limit forward, so that `seconds` are left for what follows."""
+    def keeping(self, share: float) -> Iterator[None]:
+        """Bring the time limit forward, so that a share of the time that is left remains for what follows."""
         deadline = self._deadline
-        self._deadline -= seconds
+        self._deadline -= share * min(self.remaining(), 1e100)
         try:
             yield
         finally:
@@ -89,22 +96,31 @@ class Run:
             raise self._out_of_time()
         return self._last
 
-    def certify(
-        self, task: Task, gain: Array, proofs: Sequence[Proof]
-    ) -> Certificate | tuple[Inequality, Array]:
+    def verify(self, loops: LoopSet, proofs: Sequence[AnyProof]) -> Verified | Rejection:
         """Run the exact check, on the executor if there is one."""
 
         def report(done: int, total: int) -> None:
-            if done < total:
+            if 0 < done < total:
                 self.remaining()
-                self.progress.show("checking vertices", done, total)
+                self.progress.show("checking the proof", done, total)
 
-        return certify(task.plant, task.plants, gain, proofs, self._executor, report)
+        return verify(loops, proofs, self.executor, report)
+
+    def note(self, sentence: str) -> None:
+        """Keep a sentence for the summary, on a route that ran or a limit that was reached."""
+        if sentence and sentence not in self.notes:
+            logger.info("%s", sentence)
+            self.notes.append(sentence)
+
+    def take_notes(self) -> tuple[str, ...]:
+        """Return the notes so far, and start afresh."""
+        notes, self.notes = tuple(self.notes), []
+        return notes
 
     def _out_of_time(self) -> OutOfTimeError:
         return OutOfTimeError(
-            f"The time limit of {self.settings.time_limit:g} s ran out before a gain was certified. "
-            "Raise it with settings=Settings(time_limit=...), or loosen tol.",
+            f"The time limit of {self.settings.time_limit:g} s ran out before anything was certified. "
+            f"Raise it with settings=Settings(time_limit=...){', or loosen tol' if self._last else ''}.",
             self._last,
         )
 

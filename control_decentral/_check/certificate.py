@@ -1,154 +1,136 @@
-"""The certificate, and the one function that issues it."""
+"""The certificate: a verified claim, as its user sees it."""
 
-from collections.abc import Callable, Sequence
-from contextlib import closing
 from typing import Any
 
 import numpy as np
 
 from .._base.arrays import Array, to_dense
 from .._base.numerics import quiet
-from .._base.workers import checked_executor, results
-from .._model.condition import cost_condition
-from .._model.plant import Plant
-from .._model.sets import BoxSet, PlantSet
-from .corners import CornerPass
-from .inequality import Inequality
-from .proof import Proof
+from .._base.tables import rounded_up
+from .._base.workers import checked_executor
+from .._base.wrapper import Wrapper
+from .._model.loops import LoopSet
+from .._model.sets import BoxSet, PlantSet, ScenarioSet, VertexSet
+from .cells import Cell, CellProof
+from .verify import AnyProof, Verified, verify
 
 
-class Certificate:
-    """A checked proof that a gain stabilizes every plant of a set, within a cost and any requirements.
+class Certificate(Wrapper[Verified]):
+    """A checked proof that a controller stabilizes every plant of a set, within a cost and any requirements.
 
-    It holds its own copy of the plant, the set and the gain. It comes with a `Controller` or an
-    `Analysis`, and is not built directly.
+    It holds its own copy of the set and the controller. It comes with a `Controller` or an `Analysis`, and
+    is not built directly.
     """
 
-    def __init__(
-        self, plant: Plant, plants: PlantSet, gain: Array, proofs: Sequence[Proof], bound: float
-    ) -> None:
-        self._plant, self._plants, self._gain = plant, plants, gain
-        self._proofs, self._bound = tuple(proofs), bound
+    def __init__(self, record: Verified) -> None:
+        self._record = record
 
     @property
     def cost_bound(self) -> float:
         """The squared H2 norm that no plant of the set exceeds."""
-        return self._bound
+        return self._record.bound
 
     @property
     def kind(self) -> str:
-        """How the cost is proved.
+        """How the claims are proved.
 
         ``"vertices"``: one Lyapunov matrix, checked at every vertex. ``"relaxation"``: one Lyapunov matrix
-        and multipliers, which cover a box with too many corners to visit. ``"parameter-dependent"``: a
-        Lyapunov matrix that is affine in the parameters, checked at every vertex.
+        and multipliers, which cover a box with too many corners to visit. ``"parameter-dependent"``: Lyapunov
+        matrices that vary with the parameters, which must then be constant. ``"scenarios"``: a Lyapunov
+        matrix for each scenario.
         """
-        proof = self._proofs[0]
-        return "parameter-dependent" if proof.dependence else "relaxation" if proof.relaxation else "vertices"
+        plants, proofs = self._record.loops.plants, self._record.proofs
+        if isinstance(plants, ScenarioSet):
+            return "scenarios"
+        if plants.count > 1 and any(map(_varies, proofs)):
+            return "parameter-dependent"
+        return "relaxation" if plants.relaxed else "vertices"
 
     @property
     def lyapunov(self) -> Array | None:
-        """A copy of W1, which bounds the state's covariance; None if it depends on the parameters."""
-        proof = self._proofs[0]
-        return None if proof.dependence else np.array(to_dense(proof.W))
+        """A copy of the matrix that bounds the loop's state covariance; None if no one matrix does."""
+        proof = self._record.proofs[0]
+        if not isinstance(proof, CellProof):
+            return None if proof.dependence else np.array(to_dense(proof.W))
+        cell = proof.trees[0][0]
+        alone = self._record.loops.plants.count == 1 and isinstance(cell, Cell) and not cell.transposed
+        return np.array(cell[0][0], float) if alone else None  # type: ignore[index]
 
     @property
     def guarantee(self) -> str:
         """What is proved, in words."""
-        plants, others = self._plants, [proof.condition.name for proof in self._proofs[1:]]
-        claim = f"the loop is stable, and its squared H2 norm is at most {rounded_up(self._bound)}"
-        if plants.count == 1:
-            text = f"For the nominal plant alone, {claim}."
-        else:
-            extent = f"the hull of {plants.count:,} vertices"
-            if isinstance(plants, BoxSet):
-                count = f"2^{len(plants.names)}" if plants.count > 2**20 else f"{plants.count:,}"
-                extent = f"a box of {count} corners"
-            text = f"For every plant in {extent}, {claim}. " + _SCOPE[self.kind]
-        return text + (f" Proved for each such plant too: {', '.join(others)}." if others else "")
+        plants, others = (
+            self._record.loops.plants,
+            [proof.condition.name for proof in self._record.proofs[1:]],
+        )
+        claim = f"the loop is stable, and its squared H2 norm is at most {rounded_up(self.cost_bound)}"
+        sentences = [f"For {_extent(plants)}, {claim}.", *_scope(plants, self.kind)]
+        if others:
+            sentences.append(f"Proved for each such plant too: {', '.join(others)}.")
+        return " ".join(sentences)
 
     def verify(self, executor: Any = None) -> bool:
-        """Check the proof again, from the stored plant, gain and matrices. No solver takes part.
+        """Check the proof again, from the stored plants, controller and matrices. No solver takes part.
 
         Parameters
         ----------
         executor : concurrent.futures.Executor or distributed.Client, optional
-            Where to check the vertices, in chunks.
+            Where to do the check, in chunks.
 
         Returns
         -------
         bool
             Whether every inequality holds by more than its rounding error, and gives the stated bound.
         """
-        executor = checked_executor(executor)
+        executor, record = checked_executor(executor), self._record
         with quiet():
-            outcome = certify(self._plant, self._plants, self._gain, self._proofs, executor)
-        # Another machine may round the same trace differently.
-        return isinstance(outcome, Certificate) and outcome.cost_bound <= self._bound * (1 + 1e-12)
+            outcome = verify(LoopSet(record.loops.plants, record.controller), record.proofs, executor)
+        # Another machine, or release, may round the same trace differently.
+        return isinstance(outcome, Verified) and outcome.bound <= record.bound * (1 + 1e-12)
 
     def __repr__(self) -> str:
-        return f"<Certificate ({self.kind}): cost at most {rounded_up(self._bound)}>"
+        return f"<Certificate ({self.kind}): cost at most {rounded_up(self.cost_bound)}>"
 
 
-_SCOPE = {
-    "vertices": "One Lyapunov matrix serves all of them, so the plant may also vary in time, at any speed.",
-    "relaxation": (
-        "A relaxation with multipliers covers all the corners at once, and the plant may also vary in time, "
-        "at any speed."
-    ),
-    "parameter-dependent": "The Lyapunov matrix depends on the parameters, so they must be constant in time.",
-}
+def _varies(proof: AnyProof) -> bool:
+    return isinstance(proof, CellProof) or bool(proof.dependence)
 
 
-def rounded_up(bound: float) -> str:
-    """Print six digits of a bound, without lowering it."""
-    text = f"{bound:.6g}"
-    return text if float(text) >= bound else f"{float(text) + 10.0 ** (np.floor(np.log10(bound)) - 5):.6g}"
+def _extent(plants: PlantSet) -> str:
+    if isinstance(plants, VertexSet) and plants.probed:
+        return "every plant in a cover of the model's parameter ranges"
+    if plants.count == 1:
+        return "the nominal plant alone"
+    if isinstance(plants, ScenarioSet):
+        return f"each of {plants.count:,} scenarios"
+    if isinstance(plants, BoxSet):
+        count = f"2^{len(plants.names)}" if plants.count > 2**20 else f"{plants.count:,}"
+        return f"every plant in a box of {count} corners"
+    return f"every plant in the hull of {plants.count:,} vertices"
 
 
-def certify(
-    plant: Plant,
-    plants: PlantSet,
-    gain: Array,
-    proofs: Sequence[Proof],
-    executor: Any = None,
-    report: Callable[[int, int], None] = lambda done, total: None,
-) -> Certificate | tuple[Inequality, Array]:
-    """Check the proofs at every vertex. The bound is finite only if the first is that of the cost.
-
-    Return the certificate, or else the inequality that failed with some vertices at which it did.
-    `report` is told how many vertices are done, and may raise to give up.
-    """
-    inequalities = [Inequality(plant, plants, gain, proof) for proof in proofs]
-    for inequality in inequalities:
-        if (failed := _failures(inequality, executor, report)) is not None:
-            return inequality, failed
-    bound = inequalities[0].cost_bound() if proofs[0].condition == cost_condition(plant) else np.inf
-    return Certificate(plant, plants, gain.copy(), proofs, bound)
-
-
-def joined(first: Certificate, others: Sequence[Certificate]) -> Certificate:
-    """Add to a certificate what others, for the same gain and set, prove besides the cost."""
-    assert all(each._plants is first._plants and np.array_equal(each._gain, first._gain) for each in others)
-    proofs = [
-        *first._proofs,
-        *(proof for each in others for proof in each._proofs if not proof.condition.is_cost),
-    ]
-    return Certificate(first._plant, first._plants, first._gain, proofs, first._bound)
-
-
-def _failures(inequality: Inequality, executor: Any, report: Callable[[int, int], None]) -> Array | None:
-    """Return None if the inequality holds everywhere, and otherwise the vertices seen to fail."""
-    if not inequality.admissible:
-        return np.zeros(0, int)
-    work, done, found = CornerPass(inequality), 0, []
-    with closing(results(work, work.chunks, executor, lambda: report(done, inequality.count))) as chunks:
-        for failed in chunks:
-            done = min(done + work.chunks.step, inequality.count)
-            report(done, inequality.count)
-            found.append(failed)
-            # From a few corners of a box, a local search finds the worst.
-            if len(failed) and inequality.pencil is not None:
-                break
-    failed = np.concatenate(found)
-    return None if done == inequality.count and not len(failed) else failed
+def _scope(plants: PlantSet, kind: str) -> list[str]:
+    """Say what the proof does and does not cover."""
+    probed = isinstance(plants, VertexSet) and plants.probed
+    sentences = ["That the cover holds the whole model was probed, not proved."] * probed
+    if plants.count == 1:
+        return sentences
+    if kind == "scenarios":
+        return ["Nothing is claimed for plants between them, or for switching from one to another."]
+    if kind == "parameter-dependent":
+        return [
+            *sentences,
+            "The Lyapunov matrix depends on the parameters, so they must be constant in time.",
+        ]
+    how = "One Lyapunov matrix serves all of them"
+    if kind == "relaxation":
+        how = "A relaxation with multipliers covers all the corners at once"
+    if probed:
+        reach = (
+            "Where they come from linearizing or sampling, that does not carry over to the plant behind them."
+        )
+        return [*sentences, f"{how}, so the model's matrices may also change in time.", reach]
+    if plants.discrete:
+        reach = "That does not cover a continuous plant whose parameters move between samples."
+        return [f"{how}, so the matrices may also change from one sample to the next.", reach]
+    return [f"{how}, so the plant may also vary in time, at any speed."]

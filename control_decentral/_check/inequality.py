@@ -1,16 +1,16 @@
 """One proof's matrix at each vertex of a set, less a bound on its rounding error."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from .._base.arrays import Array, Matrix, diagonal, diagonal_of, join, plus_transpose, to_sparse
-from .._model.plant import Plant
-from .._model.sets import BoxSet, Plants, PlantSet, shifted
+from .._base.arrays import Array, Matrix, diagonal, diagonal_of, nonzeros, plus_transpose
+from .._model.feedback import Loop
+from .._model.loops import BATCH, HullLoops
 from .definite import EPS, definite
-from .proof import Block, Loop, Proof, Relaxation, noise_blocks
+from .proof import Block, Proof, Relaxation, noise_blocks
 
 
 class Inequality:
@@ -19,26 +19,20 @@ class Inequality:
     Dense matrices come in stacks. If the proof's W is sparse, all are sparse and come one at a time.
     """
 
-    def __init__(self, plant: Plant, plants: PlantSet, gain: Matrix, proof: Proof) -> None:
-        self.plants = shifted(plants, proof.condition.shift)
-        self.proof, self.sparse = proof, sparse.issparse(proof.W)
-        self.count = 1 if proof.relaxation else plants.count
-        n = len(plant.A)
-        data = plant.sparse if self.sparse else plant
-        gain = to_sparse(gain) if self.sparse and isinstance(gain, np.ndarray) else gain
-        self._identity, self._Dw = diagonal(np.ones(n), proof.W), data.Dw
-        self._sizes = proof.sizes(len(plant.C))
+    def __init__(self, loops: HullLoops, proof: Proof) -> None:
+        self.loops, self.proof, self.sparse = loops, proof, sparse.issparse(proof.W)
+        self.count = 1 if proof.relaxation else loops.count
+        self._magnitudes = loops.sizes(self.sparse)
+        (outputs, n), noises = self._magnitudes.C.shape, self._magnitudes.B.shape[1]
+        self._shift = diagonal(np.full(n, proof.condition.shift - loops.discrete), proof.W)
+        self._sizes = proof.sizes(outputs)
         self.order = sum(self._sizes)
-        self._gain = data.state_gain(gain)
-        self._gain_size = abs(gain) if data.Cy is None else abs(gain) @ abs(data.Cy)
-        self._output = data.C - data.D @ self._gain
-        self._output_size = abs(data.C) + abs(data.D) @ self._gain_size
         # The longest chain of roundings behind one entry.
-        sums = 2 * n + sum(gain.shape) + plant.B1.shape[1] + 10
+        sums = 2 * n + noises + loops.roundings + 4
         if proof.relaxation:
             sums = 2 * sums + len(proof.relaxation.owners)
-        elif isinstance(plants, BoxSet):
-            sums *= len(plants.names) + 1
+        elif loops.is_box:
+            sums *= len(loops.centre) + 1
         self._error = sums * EPS
 
     @property
@@ -47,39 +41,37 @@ class Inequality:
 
         A parameter-dependent W is tested at one plant: the inequality keeps its inertia over the set.
         """
-        condition, W, plants = self.proof.condition, self.proof.W, self.plants
-        relaxation, dependence, box = self.proof.relaxation, self.proof.dependence, isinstance(plants, BoxSet)
-        if not np.isfinite(self._gain_size.sum()):
+        condition, W, loops = self.proof.condition, self.proof.W, self.loops
+        relaxation, dependence = self.proof.relaxation, self.proof.dependence
+        if W.shape != self._shift.shape or not np.isfinite(self._magnitudes.X.sum()):
             return False
         if relaxation:
-            if dependence or not box or not (relaxation.multipliers > 0).all():
+            if dependence or not loops.is_box or loops.varying or not (relaxation.multipliers > 0).all():
                 return False
-        elif plants.relaxed:
+        elif loops.relaxed:
             # The pass over its corners would not end.
             return False
         if dependence:
             slopes = dependence.slopes
-            if self.sparse or not condition.is_cost or len(slopes) != len(plants.centre):
+            if self.sparse or not condition.is_cost or len(slopes) != len(loops.centre):
                 return False
-            if not np.array_equal(slopes, slopes.mT):
+            if loops.is_quadratic or loops.varying - {"B"} or not np.array_equal(slopes, slopes.mT):
                 return False
-            W = W if box else W + slopes[0]
+            W = W if loops.is_box else W + slopes[0]
         return not abs(W - W.T).max() and bool(definite(W if self.sparse else W[None])[0])
 
     def parts(self, indices: Array, caution: float = 1.0) -> tuple[Matrix, Matrix]:
         """Return the linear part and the noise at some vertices, each less `caution` rounding errors."""
         if self.pencil is not None:
             slopes = self.pencil[1:].reshape(len(self.pencil) - 1, -1)
-            linear = self.pencil[0] + (self.plants.corners(indices) @ slopes).reshape(
-                -1, self.order, self.order
+            linear = self.pencil[0] + (self.loops.corners(indices) @ slopes).reshape(
+                -1, *self.pencil.shape[1:]
             )
             noise = self._centre[1]
         elif self.proof.relaxation:
             linear, noise = self._centre
         else:
-            dependence = self.proof.dependence
-            plants = self.plants.take_sparse(int(indices[0])) if self.sparse else self.plants.take(indices)
-            linear, noise = self._evaluate(plants, dependence and dependence.slopes[indices])
+            linear, noise = self._at_vertices(indices)
         return linear - caution * self._margins[0], noise - caution * self._margins[1]
 
     def centre(self) -> Matrix:
@@ -88,10 +80,10 @@ class Inequality:
 
     @cached_property
     def pencil(self) -> Array | None:
-        """For the corners of a dense box: the linear part at the centre, then its slope in each parameter."""
-        if not isinstance(self.plants, BoxSet) or self.sparse or self.proof.relaxation:
+        """For a dense box with one B: the linear part at the centre, then its slope in each parameter."""
+        if not self.loops.is_box or self.sparse or self.proof.relaxation or self.loops.varying:
             return None
-        dependence, steps = self.proof.dependence, self.plants.at(np.eye(len(self.plants.names)))
+        dependence, steps = self.proof.dependence, self.loops.at(np.eye(len(self.loops.centre)))
         slopes = self._linear(steps, dependence and dependence.slopes) - self._centre[0]
         return np.concatenate([self._centre[0], slopes])
 
@@ -103,54 +95,71 @@ class Inequality:
             size += abs(diagonal_of(self._centre[1])).ravel()
         return np.where(size > 0, size, 1.0) ** -0.5
 
-    def cost_bound(self) -> float:
-        """Return the largest trace((C - D K) W (C - D K)') over the set plus |Dw|^2, rounded up."""
-        output, size, dependence = self._output, self._output_size, self.proof.dependence
-        error = self._error + output.shape[0] * EPS
-        bound = ((output @ self.proof.W) * output).sum() + (self._Dw * self._Dw).sum() * (1 + error)
-        if dependence:
-            changes = np.tensordot(dependence.slopes, output.T @ output, 2)
-            bound += abs(changes).sum() if isinstance(self.plants, BoxSet) else changes.max()
-        rounding = (((abs(output) + error * size) @ self.proof.magnitudes().W) * size).sum()
-        bound += 3 * error * rounding
-        return float(bound) if np.isfinite(bound) else np.inf
+    def variance(self) -> float:
+        """Return the largest trace(C W C') + |D|^2 over the set, rounded up."""
+        (_, _, size, direct), dependence = self._magnitudes, self.proof.dependence
+        if nonzeros(direct) and not self.loops.discrete:
+            return np.inf
+        error, reach, highest = self._error + size.shape[0] * EPS, self.proof.magnitudes().W, -np.inf
+        for C, D in self._outputs():
+            bound = _totals((C @ self.proof.W) * C) + _totals(D * D) + 3 * error * (direct * direct).sum()
+            bound = bound + 3 * error * _totals(((abs(C) + error * size) @ reach) * size)
+            if dependence:
+                changes = np.tensordot(dependence.slopes, C.T @ C, 2)
+                bound += abs(changes).sum() if self.loops.is_box else changes.max()
+            highest = np.maximum(highest, np.max(bound))
+        return float(highest) if np.isfinite(highest) else np.inf
+
+    def _outputs(self) -> Iterator[tuple[Matrix, Matrix]]:
+        """Yield C and D of all the vertices, in batches. The variance is convex in them."""
+        loops, step = self.loops, 1 if self.sparse else max(1, BATCH // self.order**2)
+        if not loops.varying - {"B"}:
+            yield loops.mean(self.sparse)[2:]
+            return
+        for start in range(0, loops.count, step):
+            indices = np.arange(start, min(start + step, loops.count))
+            yield (loops.take_sparse(start) if self.sparse else loops.take(indices))[2:]
 
     @cached_property
     def _centre(self) -> tuple[Matrix, Matrix]:
         """Both parts at the centre of a box, or at the first of listed vertices."""
-        plants, dependence = self.plants, self.proof.dependence
-        if isinstance(plants, BoxSet):
-            centre = Plants(plants.A[None], plants.B2[None], plants.B1[None])
-            return self._evaluate(plants.sparse_centre if self.sparse else centre, None)
-        first = plants.take_sparse(0) if self.sparse else plants.take(np.zeros(1, int))
-        return self._evaluate(first, dependence and dependence.slopes[:1])
+        if self.loops.is_box:
+            return self._evaluate(self.loops.mean(self.sparse), None)
+        return self._at_vertices(np.zeros(1, int))
 
-    def _evaluate(self, plants: Plants, change: Array | None) -> tuple[Matrix, Matrix]:
-        return self._linear(plants, change), self._sum(
-            noise_blocks(self.proof.condition, plants.B1, self._Dw)
+    def _at_vertices(self, indices: Array) -> tuple[Matrix, Matrix]:
+        loops, change = self.loops, None
+        if dependence := self.proof.dependence:
+            slopes = dependence.slopes
+            change = np.tensordot(loops.corners(indices), slopes, 1) if loops.is_box else slopes[indices]
+        return self._evaluate(
+            loops.take_sparse(int(indices[0])) if self.sparse else loops.take(indices), change
         )
 
-    def _linear(self, plants: Plants, change: Array | None) -> Matrix:
-        loop = Loop(plants.A - plants.B2 @ self._gain, self._output, self._feedback(-self._gain))
-        return self._sum(self.proof.blocks(loop, self.proof.W if change is None else self.proof.W + change))
+    def _evaluate(self, loop: Loop, change: Array | None) -> tuple[Matrix, Matrix]:
+        return self._linear(loop, change), self._sum(noise_blocks(self.proof.condition, loop.B, loop.D))
 
-    def _feedback(self, lower: Matrix) -> Matrix:
-        return join([[self._identity], [lower]]) if self.proof.relaxation else None
+    def _linear(self, loop: Loop, change: Array | None) -> Matrix:
+        W = self.proof.W if change is None else self.proof.W + change
+        return self._sum(self.proof.blocks(loop._replace(X=loop.X - self._shift), W))
 
     @cached_property
     def _margins(self) -> list[Matrix]:
         """Diagonal matrices that exceed the rounding errors of the two parts."""
-        sizes, proof = self.plants.sizes(self.sparse), self.proof.magnitudes()
-        feedback, closed = self._feedback(self._gain_size), sizes.A + sizes.B2 @ self._gain_size
-        if self.proof.relaxation and isinstance(self.plants, BoxSet):
-            # What the factors miss of the directions is charged as an error in the plant.
-            closed = closed + _factor_errors(self.plants, self.proof.relaxation, self._error) @ feedback
-        loop = Loop(closed, self._output_size, feedback)
+        sizes, proof = self._magnitudes, self.proof.magnitudes()
+        X = sizes.X + abs(self._shift)
+        if self.proof.relaxation:
+            # What the factors miss of the directions is charged as an error in the loop.
+            X = X + _factor_errors(self.loops, self.proof.relaxation, self._error)
+        linear, noise = (
+            proof.blocks(sizes._replace(X=X), proof.W),
+            noise_blocks(proof.condition, sizes.B, sizes.D),
+        )
         margins = []
-        for blocks in (proof.blocks(loop, proof.W), noise_blocks(proof.condition, sizes.B1, abs(self._Dw))):
+        for blocks in (linear, noise):
             errors = self._sum(Block(row, column, abs(value)) for row, column, value in blocks)
             # A symmetric matrix with entries under E is under diag(E d / d), for any positive d.
-            margins.append(diagonal(self._error * (errors @ self.unit).ravel() / self.unit, self._identity))
+            margins.append(diagonal(self._error * (errors @ self.unit).ravel() / self.unit, self._shift))
         return margins
 
     def _sum(self, given: Iterable[Block]) -> Matrix:
@@ -171,7 +180,12 @@ class Inequality:
         return plus_transpose(half)
 
 
-def _factor_errors(box: BoxSet, relaxation: Relaxation, error: float) -> Matrix:
+def _totals(matrices: Matrix) -> Array:
+    """Return the sum of the entries of a matrix, or of each in a stack."""
+    return matrices.sum(axis=(-2, -1)) if isinstance(matrices, np.ndarray) else matrices.sum()
+
+
+def _factor_errors(box: HullLoops, relaxation: Relaxation, error: float) -> Matrix:
     """Return a matrix that, times `error`, bounds the sum of |direction - the product of its factors|."""
     b, c, owners, _ = relaxation
     n, p = b.shape[0], c.shape[0]

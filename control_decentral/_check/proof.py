@@ -1,6 +1,6 @@
-"""The numbers that prove one condition, and the matrix that they must make positive definite.
+"""A proof by one Lyapunov matrix for a whole hull, and the matrix that it must make positive definite.
 
-That matrix is affine in the plant, so what holds at the vertices holds in their hull. It is given as a
+That matrix is concave in the loop, so what holds at the vertices holds in their hull. It is given as a
 list of blocks H, to be summed as H + H'. No block holds a subtraction, so the same formulas applied to
 absolute values bound the rounding error.
 """
@@ -13,10 +13,11 @@ import numpy as np
 
 from .._base.arrays import Array, Matrix, diagonal, scaled, transpose
 from .._model.condition import Condition
+from .._model.feedback import Loop
 
 
 class Relaxation(NamedTuple):
-    """Each direction [dA, dB] of a box is the sum of b c' over the columns of `b` and `c` that it owns.
+    """Each direction of a box's A is the sum of b c' over the columns of `b` and `c` that it owns.
 
     For any multiplier l > 0, theta (b g' + g b') is at most l b b' + g g' / l. That covers all corners at
     once. `multipliers` has a row for each row of the condition's M.
@@ -36,14 +37,6 @@ class Dependence(NamedTuple):
 
     slopes: Array
     slack: Array
-
-
-class Loop(NamedTuple):
-    """A - B2 K - shift I for some plants, C - D K, and [I; -K]."""
-
-    shifted: Matrix
-    output: Matrix
-    feedback: Matrix
 
 
 class Block(NamedTuple):
@@ -91,13 +84,16 @@ class Proof:
         return states + [outputs] * (condition.gamma is not None) + states * bool(lifted)
 
     def blocks(self, loop: Loop, W: Matrix) -> Iterator[Block]:
-        """Yield the part of H that is linear in the proof. `W` is the Lyapunov matrix of those plants."""
+        """Yield the part of H that is linear in the proof. `W` is the Lyapunov matrix of those loops.
+
+        Their X is that of the condition, with its shift taken off.
+        """
         if self.dependence:
             yield from _separated(self.condition, loop, W, self.dependence.slack)
             return
-        condition, product = self.condition, loop.shifted @ W
+        condition, product = self.condition, loop.X @ W
         count, bordered = len(condition.M), condition.gamma is not None
-        output = loop.output @ W if bordered else None
+        output = loop.C @ W if bordered else None
         for row, weights in enumerate(condition.M):
             # The quadratic term enters as a Schur complement, in block rows of its own.
             columns, lifted = dict(enumerate(weights)), count + bordered + row
@@ -109,13 +105,11 @@ class Proof:
                 if output is not None:
                     yield Block(count, column, -weight * output)
             if self.relaxation:
-                yield from _relaxed(self.relaxation, row, columns, loop.feedback @ W)
+                yield from _relaxed(self.relaxation, row, columns, W)
 
 
-def _relaxed(
-    relaxation: Relaxation, row: int, columns: dict[int, float], fed_back: Matrix
-) -> Iterator[Block]:
-    b, multipliers, g = relaxation.b, relaxation.multipliers[row], relaxation.c.T @ fed_back
+def _relaxed(relaxation: Relaxation, row: int, columns: dict[int, float], W: Matrix) -> Iterator[Block]:
+    b, multipliers, g = relaxation.b, relaxation.multipliers[row], relaxation.c.T @ W
     spread = scaled(b, columns=multipliers) @ b.T
     yield Block(row, row, -(spread.toarray() if isinstance(g, np.ndarray) else spread) / 2)
     square = g.T @ scaled(g, rows=0.5 / multipliers)
@@ -129,15 +123,15 @@ def _separated(condition: Condition, loop: Loop, W: Array, slack: Array) -> Iter
     yield Block(0, 1, -W)
     yield Block(1, 1, -condition.curvature / 2 * W)
     for row, part in enumerate(np.split(slack, 2)):
-        yield Block(row, 0, part @ loop.shifted.mT)
+        yield Block(row, 0, part @ loop.X.mT)
         yield Block(row, 1, -part)
 
 
-def noise_blocks(condition: Condition, B1: Matrix, Dw: Matrix) -> Iterator[Block]:
-    """Yield the rest of H, which is concave in B1."""
+def noise_blocks(condition: Condition, B: Matrix, D: Matrix) -> Iterator[Block]:
+    """Yield the rest of H, which is concave in B and D."""
     if condition.noisy:
-        yield Block(0, 0, -B1 @ transpose(B1) / 2)
+        yield Block(0, 0, -B @ transpose(B) / 2)
     if condition.gamma is not None:
-        yield Block(1, 0, -Dw @ transpose(B1))
-        yield Block(1, 1, -Dw @ Dw.T / 2)
-        yield Block(1, 1, diagonal(np.full(Dw.shape[0], condition.gamma**2 / 2), Dw))
+        yield Block(1, 0, -D @ transpose(B))
+        yield Block(1, 1, -D @ transpose(D) / 2)
+        yield Block(1, 1, diagonal(np.full(D.shape[-2], condition.gamma**2 / 2), D))

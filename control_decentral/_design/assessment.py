@@ -1,105 +1,246 @@
-"""The facts of an analysis: the worst plant found, the certificate, and the costs to compare with."""
+"""The facts of an analysis: the worst plant found, the certificate, the verdicts and other costs."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._base.arrays import Array
+from .._base.arrays import Array, to_dense
+from .._call.errors import ConvergenceError
 from .._call.run import Run
-from .._check.certificate import Certificate
-from .._check.proof import Proof
-from .._lmi.balance import balance
-from .._lmi.scale import CARES, MeanPlant
-from .._model.plant import Plant
-from .._model.sets import Plants, VertexSet, single
-from .._model.task import Family, Task
-from .._prove.landscape import Landscape
-from .._prove.prover import Prover
-from .._prove.worst import Domain, FamilyBox, plant_at, search
+from .._check.verify import AnyProof, Verified
+from .._model.channels import COST
+from .._model.condition import cost_condition
+from .._model.describe import Problem
+from .._model.feedback import Feedback
+from .._model.layout import System, laid_out
+from .._model.loops import Closing, LoopSet
+from .._model.regions import (
+    ModelBox,
+    Place,
+    loops_over,
+    nominal_place,
+    own_place,
+    own_regions,
+    place_in_piece,
+)
+from .._model.requirements import Goal, Requirement
+from .._model.sets import ScenarioSet, hulls
+from .._model.task import Task
+from .._prove.exact import exact_cost
+from .._prove.prover import Finding
+from .._prove.worst import Landscape, sample_points
 from ..conic._settings import require_memory
+from .centralized import centralized_cost
+from .diagnosis import place_name
+from .proofs import Proofs
+from .steps import WIDENINGS, unsettled_cover
+from .verdicts import worst_figure
 
-#: An analysis holds about this many numbers for each entry of A.
+#: An analysis holds about this many numbers for each entry of the closed loop's A.
 COPIES = 60
+#: Of a parametrized model, this many corners and half as many other plants are kept, at a cost of at most
+#: this many numbers.
+KEPT, KEPT_NUMBERS = 32, 1e6
+#: An exact cost may pass a proved bound by this share, which is its own rounding.
+ROUNDING = 1e-7
+
+
+class Verdict(NamedTuple):
+    """Whether a requirement is proved (True), broken (False) or neither, with its figures as text."""
+
+    requirement: Requirement
+    met: bool | None
+    limit: str
+    worst: str
+    where: str
 
 
 class Assessment(NamedTuple):
-    """`parameters` locate the `worst` plant, and `corners` and `interior` are the costs of sampled ones."""
+    """`parameters` locate the `worst` plant, and `corners` and `interior` are the costs of sampled ones.
 
-    certificate: Certificate | None
-    worst: Plants
+    `samples` are some plants of a parametrized model, which is not kept itself.
+    """
+
+    task: Task
+    controller: Feedback
+    verified: Verified | None
+    worst: System
     parameters: dict[str, float]
     worst_cost: float
     nominal_cost: float
     centralized_cost: float
     corners: Array
     interior: Array
+    verdicts: tuple[Verdict, ...] = ()
+    samples: ScenarioSet | None = None
+    notes: tuple[str, ...] = ()
+
+
+class _Cost(NamedTuple):
+    """The exact cost at one plant."""
+
+    cost: float
+    place: Place
 
 
 def assess(
-    task: Task, gain: Array, family: Family | None, dependent: bool, known: Sequence[Proof], run: Run
+    problem: Problem, controller: Feedback, goals: Sequence[Goal], known: Sequence[AnyProof], run: Run
 ) -> Assessment:
-    """Search the set, or the user's own model if there is one, and try to certify the gain."""
-    plant, n = task.plant, len(task.plant.A)
+    """Search the user's own plants, and try to prove the cost and each requirement."""
+    n = problem.task.plant.order + controller.order
     require_memory(COPIES * n**2, run.settings, f"The analysis of {n} states")
-    units, domain = balance(plant, task.plants), task.plants if family is None else FamilyBox(family)
-    landscape, nominal = (
-        Landscape(plant, units.states, plant.state_gain(gain)),
-        Plants(plant.A, plant.B2, plant.B1),
+    _require_well_posed(problem.task, controller)
+    for _ in range(WIDENINGS + 1):
+        facts, places = _assess(problem, controller, goals, known, run)
+        values = [place.region.values(place.point) for place in places if isinstance(place.region, ModelBox)]
+        if not (problem.family and values and problem.family.is_missed(np.array(values))):
+            return _consistent(facts)
+        problem = problem.covered_again()
+    raise unsettled_cover(problem)
+
+
+def _assess(
+    problem: Problem, controller: Feedback, goals: Sequence[Goal], known: Sequence[AnyProof], run: Run
+) -> tuple[Assessment, list[Place]]:
+    """Return the facts, and the plants at which the cost and each requirement were worst."""
+    task, proofs, loops = problem.task, Proofs(problem, run), LoopSet(problem.task.plants, controller)
+    nominal, (worst, corners, interior) = (
+        _exact(nominal_place(problem), controller),
+        _costliest(problem, controller, run),
     )
-    found, certificate = search(landscape, domain, pause=run.remaining), None
-    point, nominal_cost = found.worst, _cost(landscape, nominal)
-    cost = _cost(landscape, plant_at(domain, point))
-    if max(cost, nominal_cost) < np.inf:
-        certificate = Prover(task, run, units, dependent).cost(gain, known)
-    if certificate is None and cost < np.inf:
-        # A mode that the noise or the cost misses gives no warning on its way to instability.
-        level = float(np.mean(units.noise**2 / units.rates)) or 1.0
-        wary = replace(landscape, noise=level * units.rates, weight=units.rates)
-        other = search(wary, domain, pause=run.remaining).worst
-        if (other_cost := _cost(landscape, plant_at(domain, other))) > cost:
-            point, cost = other, other_cost
-    worst, parameters = plant_at(domain, point), _parameters(domain, point)
-    if nominal_cost > cost * (1 + 1e-9):
-        worst, parameters, cost = nominal, {}, nominal_cost
-    cost, direct = max(cost, nominal_cost), float((plant.Dw**2).sum())
-    limit = float(np.minimum(_centralized_cost(replace(plant, **worst._asdict(), Cy=None)), cost))
-    return Assessment(
-        certificate,
-        worst,
-        parameters,
-        cost,
-        nominal_cost,
-        limit,
-        found.corners + direct,
-        found.interior + direct,
+    worst = (
+        nominal
+        if nominal.cost > worst.cost * (1 + 1e-9)
+        else worst._replace(cost=max(worst.cost, nominal.cost))
+    )
+    finding = proofs.cost(loops, known, worst.cost) if worst.cost < np.inf else Finding(None)
+    others = [_exact(place, controller) for place in _witnesses(problem, finding)]
+    if finding.verified is None and max([worst.cost, *(each.cost for each in others)]) < np.inf:
+        others.append(_costliest(problem, controller, run, wary=1.0)[0])
+    worst = max([worst, *others], key=lambda each: each.cost)
+    verified, verdicts, places = finding.verified, [], [worst.place]
+    for goal in goals:
+        reached = worst_figure(goal, controller, own_regions(problem), run.remaining, [worst.place])
+        found = Finding(None) if reached.is_broken else proofs.requirement(loops, goal.condition, known)
+        if witnesses := _witnesses(problem, found) if found.refuted else []:
+            reached = worst_figure(goal, controller, [], run.remaining, [reached.place, *witnesses])
+        met, limit = True if found.verified else False if reached.is_broken else None, goal.show(goal.limit)
+        verdicts.append(
+            Verdict(
+                goal.requirement,
+                met,
+                f"at {'least' if goal.at_least else 'most'} {limit}",
+                goal.show(reached.figure),
+                place_name(reached.place),
+            )
+        )
+        verified, places = (
+            verified.joined([found.verified]) if verified and found.verified else verified,
+            [*places, reached.place],
+        )
+    run.note(finding.note if verified else "")
+    plant, member = worst.place.plant, _member(task, worst.place)
+    facts = Assessment(
+        task,
+        controller,
+        verified,
+        laid_out(plant, problem.systems[member], task.layout),
+        worst.place.parameters,
+        worst.cost,
+        nominal.cost,
+        centralized_cost(plant, task.discrete),
+        corners,
+        interior,
+        tuple(verdicts),
+        _samples(problem, places),
+        tuple(run.notes),
+    )
+    return facts, places
+
+
+def _costliest(
+    problem: Problem, controller: Feedback, run: Run, wary: float = 0.0
+) -> tuple[_Cost, Array, Array]:
+    """Return the costliest plant found, and the costs of sampled corners and interior plants."""
+    regions, cost = (
+        own_regions(problem)[: 1 if problem.family else None],
+        cost_condition(problem.task.discrete),
+    )
+    found = [
+        Landscape(region, loops_over(region, controller, COST), cost, wary).search(1.0, run.remaining)
+        for region in regions
+    ]
+    worst = int(np.argmax([each.value for each in found]))
+    corners, interior = (np.exp(np.concatenate([each[k] for each in found])) for k in (2, 3))
+    return _exact(Place(regions[worst], found[worst].worst), controller), corners, interior
+
+
+def _exact(place: Place, controller: Feedback) -> _Cost:
+    plant, discrete = place.plant, place.region.discrete
+    return _Cost(
+        exact_cost(Closing(plant, controller, COST, discrete)(plant.shifted(discrete)), discrete), place
     )
 
 
-def _cost(landscape: Landscape, plant: Plants) -> float:
-    response = landscape.response(plant)
-    return np.inf if response is None else response.cost + float((landscape.plant.Dw**2).sum())
+def _witnesses(problem: Problem, finding: Finding) -> list[Place]:
+    """Return the user's own plant at a proof's worst corner, if it has one."""
+    place = finding.worst and own_place(
+        problem, place_in_piece(problem, finding.worst.piece, finding.worst.point)
+    )
+    return [place] if place else []
 
 
-def _centralized_cost(plant: Plant) -> float:
-    """Return the cost of a plant's own LQR: inf if none stabilizes it, and NaN if a control is free."""
-    units = balance(plant, single(plant))
-    if np.linalg.matrix_rank(plant.D * units.inputs) < plant.D.shape[1]:
-        return np.nan
-    mean = MeanPlant(plant, single(plant), units)
-    for care in CARES:
-        if (gain := mean.regulator(care)) is not None:
-            cost = _cost(Landscape(plant, units.states, gain), Plants(plant.A, plant.B2, plant.B1))
-            if cost < np.inf:
-                return cost
-    return np.inf
+def _member(task: Task, place: Place) -> int:
+    """Return which scenario a place is; 0 in any other set."""
+    return task.plants.members.index(place.region) if isinstance(task.plants, ScenarioSet) else 0
 
 
-def _parameters(domain: Domain, point: Array) -> dict[str, float]:
-    if domain.count == 1 and not isinstance(domain, FamilyBox):
-        return {}
-    if isinstance(domain, VertexSet):
-        return {domain.names[index]: float(point[index]) for index in np.flatnonzero(point > 0)}
-    values = domain.values(point) if isinstance(domain, FamilyBox) else point
-    return dict(zip(domain.names, values.tolist(), strict=True))
+def _samples(problem: Problem, places: Sequence[Place]) -> ScenarioSet | None:
+    model, task = own_regions(problem)[0], problem.task
+    if not isinstance(model, ModelBox):
+        return None
+    count = int(np.clip(KEPT_NUMBERS / (10 * task.plant.order**2), 2, KEPT))
+    places = [
+        nominal_place(problem),
+        *places,
+        *(Place(model, point) for point in np.vstack(sample_points(model, count, count // 2))),
+    ]
+    return ScenarioSet(
+        task.plant, task.plants.dt, tuple(place.plant for place in places), tuple(map(place_name, places))
+    )
+
+
+def _require_well_posed(task: Task, controller: Feedback) -> None:
+    task.require_direct(controller.D, "gain")
+    for plant in (each.nominal for each in hulls(task.plants)):
+        around = (
+            to_dense(controller.in_form(plant.is_sparse).D @ plant.D22)
+            if abs(plant.D22).sum()
+            else np.zeros((1, 1))
+        )
+        if abs(1 - np.linalg.eigvals(around)).min() < 1e-12:
+            raise ValueError(
+                "gain has a direct term that cancels the feedthrough of sys, so the loop has no solution; "
+                "change either"
+            )
+
+
+def _consistent(facts: Assessment) -> Assessment:
+    """Check that the costs stand in the order in which they must."""
+    if facts.verified and not facts.worst_cost <= facts.verified.bound * (1 + ROUNDING):
+        raise ConvergenceError(
+            f"The cost computed at one plant, {facts.worst_cost:.9g}, is above the proved bound "
+            f"{facts.verified.bound:.9g}. The loop is too badly conditioned for its cost to be computed; "
+            "give sys a better scaled realization."
+        )
+    worst = min(facts.worst_cost, facts.verified.bound) if facts.verified else facts.worst_cost
+    # A centralized cost that a structured controller beats is a failure of the Riccati solver.
+    central = (
+        np.nan
+        if facts.centralized_cost > worst * (1 + 1e-5)
+        else float(np.minimum(facts.centralized_cost, worst))
+    )
+    return facts._replace(
+        worst_cost=worst, nominal_cost=min(facts.nominal_cost, worst), centralized_cost=central
+    )

@@ -8,10 +8,12 @@ import numpy as np
 from .._base.arrays import Array
 from .._call.errors import ConvergenceError, InfeasibleError, SynthesisError
 from .._call.run import OutOfTimeError, Run
-from .._lmi.balance import Balance
+from .._lmi.balance import balance
 from .._model.checks import listing
 from .._model.condition import Condition
-from .._model.sets import BoxSet, Plants
+from .._model.describe import Problem
+from .._model.regions import Place, nominal_place, own_regions
+from .._model.sets import NOMINAL, BoxSet, VertexSet
 from .._model.task import Task
 from .._prove.worst import sample_points
 from ..conic import Solution, Status
@@ -27,15 +29,18 @@ BISECTIONS = 5
 REFINE = "Try refine=True, which searches for a gain directly and certifies it with a dense Lyapunov matrix"
 
 
-def obstacle(task: Task, units: Balance, run: Run, solution: Solution | None) -> InfeasibleError | None:
-    """Return the error for a mode that rules out every gain, if one is found in the time that is left."""
-    plant, everything = task.plant, np.ones(task.plant.B2.T.shape, bool)
+def obstacle(problem: Problem, run: Run, solution: Solution | None) -> InfeasibleError | None:
+    """Return the error for a mode that rules out every controller, if one is found in time."""
+    task = problem.task
     with suppress(OutOfTimeError, np.linalg.LinAlgError):
-        for name, vertex in _vertices(task):
+        for place in _own_plants(problem):
             run.remaining()
-            if (mode := fixed_mode(plant, vertex, task.mask, plant.Cy, units)) is None:
+            plant, name = place.plant.in_form(False), place_name(place)
+            units = balance(plant.shifted(task.discrete).map(abs))
+            if (mode := fixed_mode(plant, task.discrete, task.mask, units)) is None:
                 continue
-            if beyond := fixed_mode(plant, vertex, everything, None, units):
+            everything = np.ones(plant.B2.T.shape, bool)
+            if beyond := fixed_mode(plant._replace(C2=np.eye(plant.order)), task.discrete, everything, units):
                 message = (
                     f"No controller can stabilize {name}: it is not stabilizable. {_described(beyond, task)} "
                     f"is uncontrollable from the controls {listing(task.labels.controls)}. Add an actuator "
@@ -45,15 +50,22 @@ def obstacle(task: Task, units: Balance, run: Run, solution: Solution | None) ->
                 message = (
                     f"The structure has a fixed mode at {name}. {_described(mode, task)} stays where it is "
                     "under every gain that the structure allows. Let a control that acts on that mode read "
-                    f"{'one of its states' if plant.Cy is None else 'a measurement that shows it'}."
+                    f"{'one of its states' if not task.layout.nmeas else 'a measurement that shows it'}."
                 )
             return InfeasibleError(message, solution)
     return None
 
 
-def convex_failure(design: ConvexDesign, outcome: Outcome, run: Run) -> SynthesisError:
+def convex_failure(problem: Problem, design: ConvexDesign, outcome: Outcome, run: Run) -> SynthesisError:
     """Return the error for a convex design that has no certificate."""
-    task, solution = design.task, outcome.solution
+    solution = outcome.solution
+    if outcome.missed:
+        return InfeasibleError(
+            f"The convex design cannot aim at {names_of(outcome.missed)}, and its gain was not proved to "
+            "meet "
+            "that. Try refine=True, which searches for a gain that does.",
+            solution,
+        )
     assert solution is not None
     if solution.status is Status.MAX_ITERATIONS:
         return ConvergenceError(
@@ -61,7 +73,7 @@ def convex_failure(design: ConvexDesign, outcome: Outcome, run: Run) -> Synthesi
             'certified. Raise it with settings=Settings(max_iterations=...), or use method="auto".',
             solution,
         )
-    if not outcome.shared and (error := obstacle(task, design.units, run, solution)):
+    if not outcome.shared and (error := obstacle(problem, run, solution)):
         return error
     refuted = solution.status is Status.INFEASIBLE
     with suppress(OutOfTimeError, TooLargeError):
@@ -71,7 +83,7 @@ def convex_failure(design: ConvexDesign, outcome: Outcome, run: Run) -> Synthesi
         if refuted:
             return InfeasibleError(_infeasible_text(design), solution)
     if refuted:
-        subject = f" with {_names(outcome.shared)}" if outcome.shared else ""
+        subject = f" with {names_of(outcome.shared)}" if outcome.shared else ""
         return InfeasibleError(
             f"The convex design{subject} is infeasible, and the time limit left no room to find out why. "
             f"A controller may still exist. {REFINE}.",
@@ -84,26 +96,8 @@ def convex_failure(design: ConvexDesign, outcome: Outcome, run: Run) -> Synthesi
     )
 
 
-def search_failure(
-    stabilized: bool, unmet: Sequence[Condition], solution: Solution | None
-) -> InfeasibleError:
-    """Return the error for a refinement that found nothing."""
-    if unmet:
-        cause = f"found no gain for which it could prove {_names(unmet)}"
-        remedy = "Relax that, reduce the uncertainty, or allow more links in the structure"
-    elif stabilized:
-        cause = "found a gain that stabilizes the plants it tried, but no proof that covers the whole set"
-        remedy = 'Reduce the uncertainty, or for constant parameters try lyapunov="parameter-dependent"'
-    else:
-        cause = "found no gain within the structure that stabilizes all the plants it tried"
-        remedy = "Allow more links in the structure, or reduce the uncertainty"
-    return InfeasibleError(
-        f"The search {cause}. It is a local search, so a controller may still exist. {remedy}.", solution
-    )
-
-
 def _infeasible_text(design: ConvexDesign) -> str:
-    if design.task.plants.count == 1 or not design.is_feasible(fraction=0.0):
+    if design.hull.count == 1 or not design.is_feasible(fraction=0.0):
         return (
             "The convex design is infeasible for this structure, even at the nominal plant. It is "
             "conservative: it needs a Lyapunov matrix that is block diagonal like the structure, so a "
@@ -130,26 +124,30 @@ def _requirements_text(design: ConvexDesign, shared: Sequence[Condition]) -> str
                 alone.append(each)
     together = " together" if len(shared) > 1 and not alone else ""
     return (
-        f"The convex design could not certify {_names(alone or shared)}{together}, although it works without "
-        "requirements. That design is conservative, so a suitable controller may still exist. Try "
+        f"The convex design could not certify {names_of(alone or shared)}{together}, although it works "
+        "without requirements. That design is conservative, so a suitable controller may still exist. Try "
         "refine=True, which searches further, or relax the requirement."
     )
 
 
-def _vertices(task: Task) -> list[tuple[str, Plants]]:
-    """Return the nominal plant and some vertices, each with its name."""
-    plant, plants = task.plant, task.plants
-    count = int(min(WORK / len(plant.A) ** 3, VERTICES, plants.count + 1))
-    named = [("the nominal plant", Plants(plant.A, plant.B2, plant.B1))][:count]
-    if plants.count == 1 or count < 3:
-        return named
-    if isinstance(plants, BoxSet):
-        points = sample_points(plants, count - 1, 0)[0]
-        names = [_corner_name(plants.names, point) for point in points]
-        A, B2, _ = plants.at(points)
-    else:
-        names, A, B2 = list(plants.names[: count - 1]), plants.A, plants.B2
-    return named + [(name, Plants(a, b, plant.B1)) for name, a, b in zip(names, A, B2, strict=False)]
+def _own_plants(problem: Problem) -> list[Place]:
+    """Return the nominal plant, and some corners that are the user's own."""
+    count, places = int(min(WORK / problem.task.plant.order**3, VERTICES)), [nominal_place(problem)]
+    for region in own_regions(problem) if count >= 3 else ():
+        places += [Place(region, point) for point in sample_points(region, count - 1, 0)[0]]
+    return places[:count]
+
+
+def place_name(place: Place) -> str:
+    """Return how the user would refer to a plant."""
+    region, parameters = place.region, place.parameters
+    if isinstance(region, VertexSet) and len(parameters) <= 1:
+        return next(iter(parameters), NOMINAL)
+    if isinstance(region, BoxSet) and (abs(place.point) == 1).all():
+        return _corner_name(region.names, place.point)
+    values = [f"{name}={value:.6g}" for name, value in parameters.items()]
+    kind = "the mix of" if isinstance(region, VertexSet) else "the plant with"
+    return f"{kind} {', '.join(values[:8])}{', ...' * (len(values) > 8)}"
 
 
 def _corner_name(names: Sequence[str], point: Array) -> str:
@@ -159,11 +157,11 @@ def _corner_name(names: Sequence[str], point: Array) -> str:
 
 def _described(mode: Mode, task: Task) -> str:
     pole = f"{mode.pole.real:.4g}" + (f" +/- {mode.pole.imag:.4g}j" if mode.pole.imag else "")
-    states = listing(task.labels.states[index] for index in mode.states)
-    return (
-        f"The mode at {'z' if task.plant.discrete else 's'} = {pole}, mainly in {states}, is not stable, and"
-    )
+    named = not task.layout.transfer and mode.states.max() < len(task.labels.states)
+    where = f", mainly in {listing(task.labels.states[index] for index in mode.states)}," if named else ""
+    return f"The mode at {'z' if task.discrete else 's'} = {pole}{where} is not stable, and"
 
 
-def _names(conditions: Sequence[Condition]) -> str:
+def names_of(conditions: Sequence[Condition]) -> str:
+    """Join the names of some requirements."""
     return " and ".join(condition.name for condition in conditions)

@@ -7,7 +7,6 @@ import numpy as np
 from .._base.arrays import Array, row_norms, scaled
 from .._lmi.balance import Balance
 from .._model.plant import Plant
-from .._model.sets import Plants
 
 #: A mode is fixed if two random loops share it to this fraction of their size, in balanced units.
 SHARED = 1e-12
@@ -26,17 +25,16 @@ class Mode(NamedTuple):
     states: Array
 
 
-def fixed_mode(plant: Plant, vertex: Plants, mask: Array, Cy: Array | None, units: Balance) -> Mode | None:
-    """Return a pole of a vertex that is not stable, and that random gains leave in place."""
-    t, n = units.states, len(plant.A)
-    X, B = scaled(vertex.A - plant.discrete * np.eye(n), 1 / t, t), scaled(vertex.B2, 1 / t)
-    C = np.eye(n) if Cy is None else Cy * t
+def fixed_mode(plant: Plant, discrete: bool, mask: Array, units: Balance) -> Mode | None:
+    """Return a pole of a dense plant that is not stable, and that random gains in a mask leave in place."""
+    t, n = units.states, plant.order
+    X, B, C = scaled(plant.shifted(discrete).A, 1 / t, t), scaled(plant.B2, 1 / t), plant.C2 * t
     B, C = (scaled(each, 1 / np.where(each.any(axis=1), row_norms(each), 1)) for each in (B.T, C))
     size = np.linalg.norm(X, 1) or 1.0
     gains = mask * np.random.default_rng(0).normal(size=(2, *mask.shape))
     loops = X - B.T @ gains @ C * (size / np.sqrt(max(mask.sum(axis=1).max(), 1)))
     first, second = np.linalg.eigvals(loops)
-    unstable = first[2 * first.real + plant.discrete * abs(first) ** 2 >= -SHARED * size]
+    unstable = first[2 * first.real + discrete * abs(first) ** 2 >= -SHARED * size]
     unstable = unstable[unstable.imag >= 0]
     distances = abs(unstable[:, None] - second).min(axis=1)
     for index in np.argsort(distances)[:CANDIDATES]:
@@ -47,7 +45,7 @@ def fixed_mode(plant: Plant, vertex: Plants, mask: Array, Cy: Array | None, unit
             real, imag = (
                 part * (abs(part) > ROUNDING * size) for part in (unstable[index].real, unstable[index].imag)
             )
-            return Mode(complex(real, imag) + plant.discrete, _participants(left[:, -1], right[-1]))
+            return Mode(complex(real, imag) + discrete, _participants(left[:, -1], right[-1]))
     return None
 
 

@@ -7,15 +7,12 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from .._base.arrays import Array, row_norms, scaled
-from .._model.plant import Plant
-from .._model.sets import PlantSet, shifted
+from .._model.plant import LARGE, Plant
 
 #: Steps of Osborne's balancing. The count is fixed, since a stopping test could depend on the units.
 STEPS = 16
 #: In the first fit, the noise only anchors states that nothing else does.
 NOISE_WEIGHT = 1e-2
-#: From this many states on, the matrices are read as sparse ones.
-LARGE = 200
 
 
 class Balance(NamedTuple):
@@ -27,17 +24,25 @@ class Balance(NamedTuple):
     noise: Array
 
 
-def balance(plant: Plant, plants: PlantSet) -> Balance:
-    """Balance [[A, B2 R^-1 B2'], [Q, A']] over the set, taking the last three by their diagonals."""
-    n = len(plant.A)
-    data = plant.sparse if n >= LARGE else plant
-    A, B2, B1 = shifted(plants, plant.discrete).sizes(n >= LARGE)
-    weights = row_norms(data.D.T)
-    inputs = 1 / np.where(weights > 0, weights, weights.max() or 1.0)
-    reach, sight, noise = row_norms(scaled(B2, columns=inputs)), row_norms(data.C.T), row_norms(B1)
+def balance(sizes: Plant) -> Balance:
+    """Balance [[A, B2 R^-1 B2'], [Q, A']], taking the last three by their diagonals.
+
+    `sizes` bound a set's entries, with A - I for A in discrete time. Where there are no controls, the noise
+    takes their place, at the level that suits A.
+    """
+    n, A = sizes.order, sizes.A
+    weights = row_norms(sizes.D12.T)
+    inputs = 1 / np.where(weights > 0, weights, weights.max(initial=0) or 1.0)
+    reach, sight, noise = (
+        row_norms(scaled(sizes.B2, columns=inputs)),
+        row_norms(sizes.C1.T),
+        row_norms(sizes.B1),
+    )
     i, j = A.nonzero()
     entries = A[i, j] if len(i) else np.zeros(0)
-    states = _fit(i, j, entries, reach, sight, noise)
+    states, (rate, level) = np.split(_fit(i, j, entries, reach, sight, noise), [n])
+    if not len(inputs):
+        reach = noise / level * np.sqrt(rate)
     for _ in range(STEPS):
         squares = (entries * states[j] / states[i]) ** 2
         inflow = np.bincount(i, squares, n) + (reach / states) ** 4
@@ -64,6 +69,6 @@ def _fit(i: Array, j: Array, entries: Array, reach: Array, sight: Array, noise: 
     rows, others = np.repeat(columns, 3, axis=1).ravel(), np.tile(columns, 3).ravel()
     if n < LARGE:
         normal = np.bincount(rows * (n + 2) + others, products, (n + 2) ** 2).reshape(n + 2, -1)
-        return np.exp(np.linalg.solve(normal + 1e-9 * np.eye(n + 2), right)[:n])
+        return np.exp(np.linalg.solve(normal + 1e-9 * np.eye(n + 2), right))
     normal = sparse.csc_array((products, (rows, others)), shape=(n + 2, n + 2))
-    return np.exp(spsolve(normal + 1e-9 * sparse.eye_array(n + 2), right)[:n])
+    return np.exp(spsolve(normal + 1e-9 * sparse.eye_array(n + 2), right))

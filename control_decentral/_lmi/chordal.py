@@ -9,8 +9,6 @@ import pylops
 from scipy import sparse
 
 from .._base.arrays import Array, khatri_rao
-from .._model.plant import Plant
-from .._model.sets import PlantSet
 from ..conic import Constraint, PSDCone, Settings
 from ..conic._local import INDEX_COPIES
 from ..conic._normal import ROW_COPIES
@@ -18,18 +16,19 @@ from ..conic._settings import require_memory
 from ..operators._packing import Packing
 from .cliques import Cliques
 from .inequalities import Lmi
+from .subject import Subject
 from .unknowns import readers
 
 #: Below this many states, or above this share of nonzeros, the dense path is the faster.
 FEW_STATES, DENSE_SHARE = 48, 0.25
 
 
-def is_worthwhile(plant: Plant, plants: PlantSet, mask: Array, groups: Array) -> bool:
+def is_worthwhile(subject: Subject, mask: Array, groups: Array) -> bool:
     """Whether the cliques of the Lyapunov inequality promise less work than its dense form."""
     n, count = len(groups), groups.max() + 1
     if n < FEW_STATES:
         return False
-    A, B2, B1 = plants.sizes(True)
+    A, B1, B2 = subject.sizes(True)[:3]
     if A.nnz > DENSE_SHARE * n**2:
         return False
     members = sparse.csr_array((np.ones(n), (np.arange(n), groups)), shape=(n, count))
@@ -39,7 +38,7 @@ def is_worthwhile(plant: Plant, plants: PlantSet, mask: Array, groups: Array) ->
         + members
         + B2 @ sparse.csr_array((np.ones(len(read)), (inputs, read)), (len(mask), count))
     )
-    pattern = moved @ (moved if plant.discrete else members).T + B1 @ B1.T
+    pattern = moved @ (moved if subject.discrete else members).T + B1 @ B1.T
     if pattern.nnz > DENSE_SHARE * n**2:
         return False
     unknowns = float(((np.bincount(groups) + np.bincount(read, minlength=count)) ** 2).sum()) / 2

@@ -13,7 +13,6 @@ from scipy import sparse
 from .._base.arrays import Array, Matrix, diagonal, join, row_norms, scaled, to_dense, transpose, zeros
 from .._model.condition import Condition
 from .._model.plant import Plant
-from .._model.sets import Plants
 from .relaxation import Factors
 
 
@@ -38,14 +37,15 @@ class Margins(NamedTuple):
 
 @dataclass(eq=False)
 class LmiBuilder:
-    """Writes one condition at given plants.
+    """Writes one condition at given plants, which come with A - I for A in discrete time.
 
     `lift` has all the columns of X. The condition's own scalars stand on X's diagonal at `scalars`: the
     relaxation's multipliers, in the units `multiplier_units`, and then that of an H-infinity bound.
     """
 
     condition: Condition
-    plant: Plant
+    discrete: bool
+    outputs: int
     lift: Matrix
     scalars: Array
     factors: Factors | None
@@ -53,18 +53,18 @@ class LmiBuilder:
     equilibrate: bool
 
     def __post_init__(self) -> None:
-        n = self.plant.A.shape[0]
+        n = len(self.margins.sizes)
         self._states, self._inputs = self.lift[:n], self.lift[n:]
-        self._outputs = 0 if self.condition.gamma is None else self.plant.C.shape[0]
-        self.multiplier_units = np.zeros(0)
+        self._outputs = 0 if self.condition.gamma is None else self.outputs
+        #: Of the last inequality that was written.
+        self.multiplier_units = self.row_scale = np.zeros(0)
 
-    def __call__(self, plants: Plants) -> Lmi:
+    def __call__(self, plants: Plant) -> Lmi:
         """Return the inequality, with each row scaled to unit size."""
         condition, V = self.condition, self._states
-        A = plants.A - diagonal(np.full(V.shape[0], condition.shift), V) if condition.shift else plants.A
-        F = A @ V - plants.B2 @ self._inputs
+        F = plants.shifted(condition.shift - self.discrete).A @ V - plants.B2 @ self._inputs
         if self._outputs:
-            F = join([[F], [self.plant.C @ V - self.plant.D @ self._inputs]])
+            F = join([[F], [plants.C1 @ V - plants.D12 @ self._inputs]])
             V = self._placed(V, 0, F.shape[-2])
         terms = self._relaxed_terms(F, V, self.factors) if self.factors else self._terms(F, V)
         order = terms[0][0].shape[-2]
@@ -73,14 +73,12 @@ class LmiBuilder:
         outputs = self._output_sizes(order)
         offset, column = diagonal(-pad - self.margins.strictness * outputs, V), None
         if condition.noisy:
-            noise = self._placed(
-                join([[plants.B1], [self.plant.Dw]]) if self._outputs else plants.B1, 0, order
-            )
+            noise = self._placed(join([[plants.B1], [plants.D11]]) if self._outputs else plants.B1, 0, order)
             if self._outputs:
                 column = diagonal(outputs, V) - noise @ transpose(noise)
             else:
                 offset = offset - noise @ transpose(noise)
-        rows = self._row_scale(terms) if self.equilibrate else np.ones(order)
+        self.row_scale = rows = self._row_scale(terms) if self.equilibrate else np.ones(order)
         terms = [(scaled(U, rows), scaled(T, rows)) for U, T in terms]
         return Lmi(terms, scaled(offset, rows, rows), None if column is None else scaled(column, rows, rows))
 
@@ -129,7 +127,7 @@ class LmiBuilder:
         """Return sizes for the relaxation's rows. No noise reaches them, so they are padded to be strict."""
         count, corners = len(self.condition.M), row_norms(self._states) ** 2
         multipliers = row_norms(scaled(factors.b, self.margins.sizes**-0.5).T) ** -2 * min(
-            1, len(corners) / len(factors.owners)
+            1, len(corners) / max(len(factors.owners), 1)
         )
         return np.r_[np.tile(corners, count * bool(self.condition.curvature)), np.tile(multipliers, count)]
 
@@ -155,6 +153,8 @@ class LmiBuilder:
 
 def scalar_count(condition: Condition, factors: Factors | None) -> int:
     """Return how many scalar unknowns a condition brings."""
+    if condition.variance is not None:
+        return 0
     return len(condition.M) * (len(factors.owners) if factors else 0) + (condition.gamma is not None)
 
 

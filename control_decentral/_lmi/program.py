@@ -1,20 +1,33 @@
 """The semidefinite program in which all conditions share one Lyapunov matrix.
 
-With a free gain it is the convex design. With a fixed gain it is the search for a certificate.
+For plants it is the convex design. For closed loops it is the search for a certificate.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
+import pylops
 from scipy import sparse
 
-from .._base.arrays import Array, Matrix, join, khatri_rao, scaled, to_dense, zeros
+from .._base.arrays import (
+    Array,
+    Matrix,
+    in_form,
+    join,
+    khatri_rao,
+    scaled,
+    to_dense,
+    to_sparse,
+    transpose,
+    zeros,
+)
 from .._check.proof import Proof, Relaxation
 from .._model.condition import Condition
-from .._model.sets import BoxSet
-from .._model.task import Task
-from ..conic import ConicProblem, Constraint, PSDCone, Settings, Solution, ZeroCone
+from .._model.loops import LoopSet
+from .._model.plant import Plant
+from ..conic import ConicProblem, Constraint, NonnegativeCone, PSDCone, Settings, Solution, ZeroCone
 from ..conic._normal import GRAM_COPIES, ROW_COPIES
 from ..conic._settings import require_memory
 from ..operators import SparsitySelector
@@ -28,25 +41,31 @@ from .chordal import split_over_cliques
 from .inequalities import Lmi, LmiBuilder, Margins, scalar_count
 from .relaxation import rank_one_factors
 from .scale import Scale
+from .subject import Subject, spread_vertices
 from .unknowns import Lift
 
 #: Up to this many states, a certificate is checked with dense matrices even if it was found with sparse ones.
 DENSE_CHECK = 250
+#: Where the outputs vary, their variance is limited at as many vertices as take this many numbers.
+PRICES = 4_000_000
+#: A limit on a variance is kept by this many times the padding.
+VARIANCE_MARGIN = 10
 
 
 class Candidate(NamedTuple):
-    """A gain and its proofs, not yet checked."""
+    """Closed loops and their proofs, not yet checked."""
 
-    gain: Array
+    loops: LoopSet
     proofs: list[Proof]
 
 
 class Program(Protocol):
     """A family of conic problems, one for each choice of vertices."""
 
-    task: Task
-    #: The objective's unit, whether it is the H2 cost, and whether any inequality is padded.
+    #: The objective's unit, what the cost adds to it, whether it is the H2 cost, and whether any inequality
+    #: is padded.
     cost_unit: float
+    cost_offset: float
     minimizes_cost: bool
     padded: bool
 
@@ -75,7 +94,7 @@ class CommonProgram:
 
     def __init__(
         self,
-        task: Task,
+        subject: Subject,
         conditions: Sequence[Condition],
         lift: Lift,
         scale: Scale,
@@ -83,55 +102,46 @@ class CommonProgram:
         settings: Settings,
         as_published: bool = False,
     ) -> None:
-        self.task, self._lift, self._scale, self._settings = task, lift, scale, settings
-        self._sparse, self._as_published, plants = sparse.issparse(lift.matrix), as_published, task.plants
-        self._factors = (
-            rank_one_factors(plants, scale) if isinstance(plants, BoxSet) and plants.relaxed else None
-        )
-        counts = [scalar_count(condition, self._factors) for condition in conditions]
+        self.subject, self._lift, self._scale, self._settings = subject, lift, scale, settings
+        self._sparse, self._as_published = sparse.issparse(lift.matrix), as_published
+        self._conditions, self._padding, self.minimizes_cost = conditions, padding, conditions[0].is_cost
+        self._factors = rank_one_factors(subject, scale) if subject.relaxed else None
+        # Where the outputs vary, one more unknown stands for the largest cost.
+        self._epigraph = self.minimizes_cost and subject.outputs_vary
+        counts = [*(scalar_count(condition, self._factors) for condition in conditions), int(self._epigraph)]
         self._labels = np.r_[lift.blocks, lift.blocks.max() + 1 + np.arange(sum(counts))]
-        used = np.flatnonzero(self._labels >= 0)
-        self._blocks = [used[batch] for batch in batches_by_size(self._labels[used])]
-        self._conditions, self._padding = conditions, padding
+        self._blocks, order = batches_by_size(self._labels), len(self._labels)
         self._require_memory(1)
-        order = len(self._labels)
         self.packing = Packing.of_blocks(order, [np.arange(order)[None]] if as_published else self._blocks)
-        self._scalars = np.split(np.arange(len(lift.blocks), order), np.cumsum(counts)[:-1])
-        self.minimizes_cost = conditions[0].is_cost
-        self.padded = bool(padding.cost) or plants.relaxed or not all(each.is_cost for each in conditions)
+        self._scalars = np.split(np.arange(len(lift.blocks), order), np.cumsum(counts)[:-1])[:-1]
+        self.padded = bool(padding.cost) or subject.relaxed or not all(each.is_cost for each in conditions)
         self.cost_unit = scale.cost if self.minimizes_cost else float(len(scale.states))
-        self._terms: list[Terms] = []
+        direct = subject.mean(self._sparse).D11
+        self.cost_offset = (
+            float((direct * direct).sum()) if self.minimizes_cost and not self._epigraph else 0.0
+        )
         self._prepare(join([[lift.matrix, zeros(lift.matrix.shape[0], sum(counts), lift.matrix)]]))
 
     def _prepare(self, matrix: Matrix) -> None:
         """Set up the inequalities for W = matrix X matrix', in matrices as sparse or dense as that one."""
-        plant, scale, padding = (
-            self.task.plant.sparse if self._sparse else self.task.plant,
-            self._scale,
-            self._padding,
-        )
-        self._whole_lift, self._builders = matrix, []
+        scale, padding, discrete = self._scale, self._padding, self.subject.discrete
+        self._whole_lift, self._builders, outputs = matrix, [], self.subject.mean(self._sparse).C1.shape[0]
         for condition, own in zip(self._conditions, self._scalars, strict=True):
-            sizes = scale.states**2 * (scale.rates + abs(condition.shift - plant.discrete))
-            margins = Margins(
-                padding.cost * scale.pad if condition.is_cost else padding.others * sizes,
-                padding.others,
-                sizes,
-            )
+            if condition.variance is not None:
+                continue
+            sizes = scale.states**2 * (scale.rates + abs(condition.shift - discrete))
+            pad = padding.cost * scale.pad if condition.is_cost else padding.others * sizes
+            margins, equilibrate = Margins(pad, padding.others, sizes), not self._as_published
             self._builders.append(
-                LmiBuilder(condition, plant, matrix, own, self._factors, margins, not self._as_published)
+                LmiBuilder(condition, discrete, outputs, matrix, own, self._factors, margins, equilibrate)
             )
-        self._output = join([[plant.C, -plant.D]]) @ matrix if self.minimizes_cost else None
 
     def problem(self, vertices: Array) -> ConicProblem:
-        """Return the problem at some vertices. The conditions come last among its constraints."""
+        """Return the problem at some vertices. The inequalities come last among its constraints."""
         self._require_memory(len(vertices))
-        plants, unknowns, builders = self.task.plants, self.packing.size, self._builders
+        subject, unknowns, builders = self.subject, self.packing.size, self._builders
         if self._sparse:
-            if isinstance(plants, BoxSet) and plants.relaxed:
-                chosen = [plants.sparse_centre]
-            else:
-                chosen = [plants.take_sparse(index) for index in vertices]
+            chosen = [subject.mean(True)] if subject.relaxed else [*map(subject.take_sparse, vertices)]
             lmis = [([build(each) for each in chosen], self._last_scalar(build)) for build in builders]
             if (split := split_over_cliques(lmis, self.packing, self._settings)) is None:
                 self._sparse = False
@@ -140,10 +150,10 @@ class CommonProgram:
                 return self.problem(vertices)
             conditions, unknowns = split
         else:
-            stack = plants.at(plants.centre[None]) if plants.relaxed else plants.take(vertices)
-            self._terms = []
+            stack = subject.mean(False) if subject.relaxed else subject.take(vertices)
             conditions = [self._constraint(build(stack), self._last_scalar(build)) for build in builders]
         cost = np.r_[self._cost(), np.zeros(unknowns - self.packing.size)]
+        conditions = [*self._variance_limits(unknowns), *conditions]
         if self._as_published:
             return ConicProblem(cost, self._published(conditions))
         blocks = [
@@ -153,20 +163,27 @@ class CommonProgram:
         return ConicProblem(cost, blocks + conditions)
 
     def read(self, x: Array) -> Candidate:
-        """Return the gain and a proof of each condition, in the user's units."""
+        """Return the closed loops and a proof of each condition, in the user's units."""
         X, states = self._matrix(x), self._scale.states
         W = scaled(X[: len(states), : len(states)], states, states)
         W = (W + W.T) / 2
         W = to_dense(W) if len(states) <= DENSE_CHECK else W
-        proofs, diagonal = [], X.diagonal()
+        gain, proofs, diagonal = self._gain(X), [], X.diagonal()
         for build in self._builders:
             scalars, relaxation = diagonal[build.scalars], None
             if self._factors:
+                b, c, owners = self._factors
                 multipliers = scalars[: len(build.multiplier_units)] * build.multiplier_units
-                relaxation = Relaxation(*self._factors, multipliers.reshape(len(build.condition.M), -1))
+                closed = sparse.csr_array(c[: len(states)] - to_sparse(gain).T @ c[len(states) :])
+                relaxation = Relaxation(
+                    b, closed, owners, multipliers.reshape(len(build.condition.M), len(owners))
+                )
             proof = Proof(build.condition, W, relaxation)
             proofs.append(proof if build.condition.gamma is None else proof.times(1 / scalars[-1]))
-        return Candidate(self._gain(X) if self._lift.gain is None else self._lift.gain, proofs)
+        proofs += [
+            replace(proofs[0], condition=each) for each in self._conditions if each.variance is not None
+        ]
+        return Candidate(self.subject.closed(gain), proofs)
 
     def sizes(self, x: Array) -> tuple[Array, Array]:
         """Return the standard deviations of the states and of the inputs at a solution."""
@@ -181,24 +198,73 @@ class CommonProgram:
         left, right = lift[:, packing.rows], lift[:, packing.columns]
         return (khatri_rao(left, right) + khatri_rao(right, left)) @ picks
 
-    def gradient(self, solution: Solution) -> Array:
-        """Return the derivative of the optimum, in the user's units, by a fixed state gain. Dense only."""
-        n, m = self.task.plant.B2.shape
-        pull = np.zeros((len(self._labels),) * 2) if self._output is None else self._output.T @ self._output
-        for terms, multiplier in zip(self._terms[::-1], solution.multipliers[::-1], strict=False):
-            pull -= self.cost_unit * terms.adjoint(multiplier).reshape(pull.shape)
-        gradient = 2 * pull[n : n + m, :n] @ self._matrix(solution.x)[:n, :n]
-        return scaled(gradient, 1 / self._scale.inputs, self._scale.states)
-
     def _cost(self) -> Array:
         rows, columns = self.packing.rows, self.packing.columns
-        if self._output is None:
+        if not self.minimizes_cost:
             return ((rows == columns) & (rows < len(self._lift.blocks))) / self.cost_unit
-        return (self._output.T @ self._output)[rows, columns] * self.packing.weights * (2 / self.cost_unit)
+        if self._epigraph:
+            return np.eye(1, self.packing.size, self.packing.size - 1)[0]
+        return self._prices(self.subject.mean(self._sparse)) / self.cost_unit
+
+    def _prices(self, plants: Plant) -> Array:
+        """Return the variance of z as a linear function of x, for a plant or for each of a stack."""
+        output, packing = (
+            join([[plants.C1, -plants.D12]]) @ in_form(self._whole_lift, plants.is_sparse),
+            self.packing,
+        )
+        weight = transpose(output) @ output
+        entries = (
+            weight[packing.rows, packing.columns]
+            if weight.ndim == 2
+            else weight[:, packing.rows, packing.columns]
+        )
+        return entries * packing.weights * 2
+
+    def _variance_limits(self, unknowns: int) -> list[Constraint]:
+        """Keep each limited variance under its limit, and a varying cost under the unknown for it."""
+        subject, constraints = self.subject, []
+        for condition in self._conditions:
+            if not (condition.variance is not None or (condition.is_cost and self._epigraph)):
+                continue
+            plants = subject.take(self.priced) if subject.outputs_vary else subject.mean(self._sparse)
+            plants, unit = subject.seen_by(condition, plants), condition.variance or self.cost_unit
+            prices = np.atleast_2d(self._prices(plants)) / unit
+            direct = np.sum(to_dense(plants.D11) ** 2, axis=(-2, -1)).reshape(-1, 1) / unit
+            prices, direct = np.broadcast_arrays(prices, direct)
+            rows, room = -prices, 1 - VARIANCE_MARGIN * self._padding.others
+            if condition.is_cost:
+                rows, room = rows + self._cost(), 0.0
+            matrix = sparse.hstack(
+                [to_sparse(rows), sparse.csr_array((len(rows), unknowns - rows.shape[1]))], "csr"
+            )
+            constraints.append(
+                Constraint(pylops.MatrixMult(matrix), NonnegativeCone(len(rows)), room - direct[:, 0])
+            )
+        return constraints
+
+    @property
+    def priced(self) -> Array:
+        """The vertices at which outputs that vary are limited."""
+        return spread_vertices(self.subject, max(PRICES // len(self._labels) ** 2, 64))
+
+    def unknowns(self, x: Array) -> tuple[Array, float]:
+        """For one dense inequality: W as it stands there, and the factor of the noise."""
+        X, states, build = self._matrix(x), self._scale.states, self._builders[0]
+        factor = 1.0 if build.condition.gamma is None else float(X.diagonal()[build.scalars[-1]])
+        return scaled(X[: len(states), : len(states)], states, states), factor
+
+    def sensitivity(self, solution: Solution) -> tuple[Array, Array]:
+        """For one dense inequality: its multiplier at each vertex, and the weight of each `priced` vertex.
+
+        Both are those of the problem in the user's units, before its rows were scaled.
+        """
+        rows = self._builders[0].row_scale
+        multipliers = solution.multipliers[-1].reshape(-1, rows.shape[-1], rows.shape[-1])
+        weights = solution.multipliers[-2] if self._epigraph else np.ones(1)
+        return self.cost_unit * scaled(multipliers, rows, rows), weights
 
     def _constraint(self, lmi: Lmi, place: int) -> Constraint:
         terms = Terms(lmi.terms)
-        self._terms.append(terms)
         count, order, _ = terms.shape
         if lmi.column is None:
             operator = RestrictedLyapunov(terms, self.packing)
@@ -247,20 +313,21 @@ class CommonProgram:
             except np.linalg.LinAlgError:
                 rows = np.full((*states.shape, 1), np.nan)
             gain[inputs, states] = rows[..., 0] * scale.inputs[inputs] / scale.states[states]
-        return self.task.measured_gain(gain)
+        return gain
 
     def _require_memory(self, vertices: int) -> None:
-        plant, order = self.task.plant, len(self._labels)
+        n, order = self.subject.order, len(self._labels)
         unknowns = sum(len(batch) * batch.shape[1] * (batch.shape[1] + 1) / 2 for batch in self._blocks)
         if self._sparse:
             return
-        relaxed = 0 if self._factors is None else len(plant.A) * plant.discrete + len(self._factors.owners)
+        relaxed = 0 if self._factors is None else n * self.subject.discrete + len(self._factors.owners)
         rows = [
-            len(condition.M) * (len(plant.A) + relaxed) + len(plant.C) * (condition.gamma is not None)
+            len(condition.M) * (n + relaxed)
+            + self.subject.mean(False).C1.shape[0] * (condition.gamma is not None)
             for condition in self._conditions
         ]
         floats = GRAM_COPIES * unknowns**2 + vertices * sum(ROW_COPIES * r**2 + 8 * r * order for r in rows)
-        what = f"The design for {len(plant.A)} states, with {unknowns:.0f} unknowns in its structure,"
+        what = f"The design for {n} states, with {unknowns:.0f} unknowns in its structure,"
         require_memory(floats + 12 * order**2, self._settings, what)
 
 

@@ -7,8 +7,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from .._base.arrays import Array, Matrix
-from .._model.sets import BoxSet
 from .scale import Scale
+from .subject import Subject
 
 #: A connected piece of a direction is split by rows, not by an SVD, if it is this large and this sparse.
 LARGE_PIECE, SPARSE_PIECE = 64 * 64, 0.1
@@ -24,10 +24,12 @@ class Factors(NamedTuple):
     owners: Array
 
 
-def rank_one_factors(box: BoxSet, scale: Scale) -> Factors:
+def rank_one_factors(box: Subject, scale: Scale) -> Factors:
     """Factor each connected piece of each direction, in scaled units. Pieces of one shape go in one batch."""
     parameter, row, column, value = box.entries
     n, units = len(scale.states), np.r_[scale.states, scale.inputs]
+    if not len(value):
+        return Factors(sparse.csr_array((n, 0)), sparse.csr_array((len(units), 0)), parameter)
     value = value * units[column] / units[row]
     # Each row and each column of each direction is a node, and each entry an edge.
     ends = np.r_[parameter * 2 * len(units) + row, (2 * parameter + 1) * len(units) + column]

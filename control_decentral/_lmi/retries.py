@@ -9,12 +9,11 @@ import numpy as np
 from .._base.arrays import Array, diagonal, transpose
 from .._call.run import Run
 from .._check.definite import definite
-from .._model.sets import BoxSet
-from .._model.task import Task
+from .._model.plant import LARGE
 from ..conic import Settings, Solution, Status
-from .balance import LARGE
 from .program import Padding, Program
 from .scale import Scale
+from .subject import Subject, spread_vertices
 from .working_set import Attempt, continued, screen
 
 logger = logging.getLogger(__name__)
@@ -31,13 +30,16 @@ MISSCALED = 300.0
 LOST = 0.1
 #: The most solves, and the most of them that may stall without a certificate.
 RETRIES, STALLS = 6, 3
+#: A noise that varies is tested at up to this many vertices.
+NOISES = 256
 
 
-def first_padding(task: Task, scale: Scale) -> Padding:
+def first_padding(subject: Subject, scale: Scale) -> Padding:
     """Pad the noise only if it is singular at some vertex: the Lyapunov inequality is then not strict."""
-    plants = task.plants
-    B1 = plants.B1[None] if isinstance(plants, BoxSet) else plants.B1
-    B1 = task.plant.sparse.B1 if len(B1) == 1 and len(scale.pad) >= LARGE else B1
+    if subject.noise_varies:
+        B1 = subject.take(spread_vertices(subject, NOISES)).B1
+    else:
+        B1 = subject.mean(True).B1 if subject.order >= LARGE else subject.mean(False).B1[None]
     return Padding(0.0 if definite(B1 @ transpose(B1) - diagonal(PAD * scale.pad, B1)).all() else PAD, PAD)
 
 
@@ -71,15 +73,15 @@ def solve_accurately(
         # A solve that was asked for more than the user's tolerance may fall short of it and still do.
         solved = status is Status.SOLVED or attempt.residual <= settings.tol
         if status is Status.MAX_ITERATIONS and not solved:
-            attempt = replace(attempt, certificate=None)
+            attempt = replace(attempt, verified=None)
             break
-        if status is Status.STALLED and not solved and not (attempt.certificate or best):
+        if status is Status.STALLED and not solved and not (attempt.verified or best):
             stalls += 1
             if stalls >= STALLS or not is_feasible():
                 break
-        if attempt.certificate and (best is None or attempt.bound < best.bound):
+        if attempt.verified and (best is None or attempt.bound < best.bound):
             best = replace(attempt, solution=replace(total, status=Status.SOLVED if solved else status))
-        if attempt.certificate and not program.minimizes_cost:
+        if attempt.verified and not program.minimizes_cost:
             break
         size, (states, inputs) = np.abs(start.objective), program.sizes(start.x)
         if solved and attempt.bound <= total.objective * (1 + EXCESS * settings.tol) and size > 1 / MISSCALED:
@@ -105,6 +107,6 @@ def solve_accurately(
 
 def in_units(solution: Solution, program: Program) -> Solution:
     """Return the solution with its objectives in the user's units."""
-    unit, offset = program.cost_unit, float((program.task.plant.Dw**2).sum())
+    unit, offset = program.cost_unit, program.cost_offset
     history = [replace(entry, objective=entry.objective * unit + offset) for entry in solution.history]
     return replace(solution, objective=solution.objective * unit + offset, history=history)

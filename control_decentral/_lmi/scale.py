@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._base.arrays import Array, row_norms, scaled
-from .._base.equations import Lyapunov, regulator
+from .._base.lyapunov import Lyapunov
+from .._base.riccati import regulator
 from .._model.plant import Plant
-from .._model.sets import PlantSet, mean_plant, shifted
 from .balance import Balance
 
 #: No state counts as smaller than this fraction of the largest, after balancing.
@@ -16,6 +16,8 @@ FLOOR = 1e-3
 NO_COST = 1e-24
 #: The weight and the noise that a mode gets if the user's miss it, as a fraction of theirs.
 REGULARIZATION = 1e-6
+#: The weight that a control gets if it has none, in balanced units.
+FREE_CONTROL = 0.1
 #: The multiples of that weight to try in turn, where the LQR itself is wanted.
 CARES = (0.0, 1e-8, 1e-4, 1.0)
 
@@ -45,32 +47,36 @@ class Scale:
 class MeanPlant:
     """The middle of a set in balanced units, with A - I for A in discrete time."""
 
-    def __init__(self, plant: Plant, plants: PlantSet, units: Balance) -> None:
-        A, B2, B1 = mean_plant(shifted(plants, plant.discrete))
-        self.units, self.discrete, t, v = units, plant.discrete, units.states, units.inputs
-        self.X, self.B1, self.B2 = scaled(A, 1 / t, t), scaled(B1, 1 / t), scaled(B2, 1 / t, v)
-        self.C, self.D = plant.C * t, plant.D * v
+    def __init__(self, plant: Plant, discrete: bool, units: Balance) -> None:
+        self.units, self.discrete, t, v = units, discrete, units.states, units.inputs
+        self.X, self.B1, self.B2 = (
+            scaled(plant.A, 1 / t, t),
+            scaled(plant.B1, 1 / t),
+            scaled(plant.B2, 1 / t, v),
+        )
+        self.C, self.D = plant.C1 * t, plant.D12 * v
         sight = (self.C**2).sum(axis=0).max() or np.inf
         self._extra = REGULARIZATION * np.diag(np.minimum(units.rates, sight))
 
-    def regulator(self, care: float = 1.0) -> Array | None:
+    def regulator(self, care: float = 1.0, effort: float = 1.0) -> Array | None:
         """Return the centralized LQR gain in the user's units, if there is one.
 
-        Every state gets `care` times a small extra weight, so that no mode is missed.
+        Every state gets `care` times a small extra weight, so that no mode is missed. So does every control,
+        if some have none. `effort` multiplies the controls' weight.
         """
-        C, D = self.C, self.D
+        C, D, R = self.C, self.D, effort * self.D.T @ self.D
+        if np.linalg.matrix_rank(R) < len(R):
+            R = R + FREE_CONTROL * np.eye(len(R))
         try:
-            gain = regulator(self.X, self.B2, C.T @ C + care * self._extra, D.T @ D, C.T @ D, self.discrete)[
-                0
-            ]
+            gain = regulator(self.X, self.B2, C.T @ C + care * self._extra, R, C.T @ D, self.discrete)[0]
         except np.linalg.LinAlgError:
             return None
         return scaled(gain, self.units.inputs, 1 / self.units.states)
 
-    def scale(self, gain: Array, fixed: bool) -> Scale | None:
-        """Return the sizes under a state gain, if it stabilizes. Unless it is `fixed`, it is only a guess."""
-        t, v, rates, _ = self.units
-        gain = scaled(gain, 1 / v, t)
+    def scale(self, guess: Array | None = None) -> Scale | None:
+        """Return the sizes of a closed loop, or of a plant under a guessed state gain; None if unstable."""
+        (t, v, rates, _), fixed = self.units, guess is None
+        gain = np.zeros((len(v), len(t))) if guess is None else scaled(guess, 1 / v, t)
         loop, output = Lyapunov(self.X - self.B2 @ gain, self.discrete), self.C - self.D @ gain
         if not loop.stable:
             return None
@@ -96,13 +102,13 @@ def rough_scale(plant: Plant, units: Balance) -> Scale:
     t, v, rates, noise = units
     level = float(np.sqrt(np.mean(noise**2 / rates))) or 1.0
     states, inputs = t * level, v * level * np.sqrt(np.median(rates))
-    cost = ((row_norms(plant.sparse.C.T) * states) ** 2).sum() + ((inputs / v) ** 2).sum()
-    return Scale(states, inputs, float(cost), rates, states**2 * rates)
+    cost = ((row_norms(plant.C1.T) * states) ** 2).sum() + ((inputs / v) ** 2).sum()
+    return Scale(states, inputs, float(cost) or 1.0, rates, states**2 * rates)
 
 
-def unit_scale(plant: Plant, scale: Scale) -> Scale:
+def unit_scale(scale: Scale) -> Scale:
     """Return the user's own units."""
-    return replace(scale, states=np.ones(len(plant.A)), inputs=np.ones(plant.B2.shape[1]), cost=1.0)
+    return replace(scale, states=np.ones(len(scale.states)), inputs=np.ones(len(scale.inputs)), cost=1.0)
 
 
 def _floored(sizes: Array) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from .._base.arrays import Array, Matrix, diagonal, join, scaled, to_sparse, zeros
+from .._base.arrays import Array, Matrix
 from .scale import Scale
 
 
@@ -14,13 +14,11 @@ class Lift:
     """`matrix` is (n + m, columns). Its first n columns are the scaled states, and the others are inputs.
 
     `blocks` labels each column with its diagonal block of X, and `inputs` names each later column's input.
-    Under a fixed `gain` those columns are in no block (-1): they serve only to read the gradient.
     """
 
     matrix: Matrix
     blocks: Array
     inputs: Array
-    gain: Array | None
 
 
 def state_groups(mask: Array) -> Array:
@@ -36,24 +34,12 @@ def readers(mask: Array, groups: Array) -> tuple[Array, Array]:
     return np.divmod(pairs[counts == sizes[pairs % len(sizes)]], len(sizes))
 
 
-def free_gain(mask: Array, groups: Array, scale: Scale, as_sparse: bool) -> Lift:
-    """Give each group a block of its states and of its own copies of the inputs that read it."""
+def block_lift(mask: Array, groups: Array, scale: Scale, as_sparse: bool) -> Lift:
+    """Give each group a block of its states and of its own copies of the inputs that read it, if any."""
     (m, n), (inputs, read) = mask.shape, readers(mask, groups)
     rows, values = np.r_[np.arange(n), n + inputs], np.r_[scale.states, scale.inputs[inputs]]
     if as_sparse:
         matrix = sparse.csr_array((values, (rows, np.arange(len(rows)))), shape=(n + m, len(rows)))
     else:
         matrix = (np.arange(n + m)[:, None] == rows) * values
-    return Lift(matrix, np.r_[groups, read], inputs, None)
-
-
-def fixed_gain(gain: Array, state_gain: Array, groups: Array, scale: Scale, as_sparse: bool) -> Lift:
-    """Make W = [I; K] W1 [I; K]', with W1 block diagonal over the groups."""
-    (m, n), K = state_gain.shape, to_sparse(state_gain) if as_sparse else state_gain
-    matrix = join(
-        [
-            [diagonal(scale.states, K), zeros(n, m, K)],
-            [scaled(K, columns=scale.states), diagonal(scale.inputs, K)],
-        ]
-    )
-    return Lift(matrix, np.r_[groups, np.full(m, -1)], np.arange(m), gain)
+    return Lift(matrix, np.r_[groups, read], inputs)

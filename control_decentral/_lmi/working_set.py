@@ -7,14 +7,14 @@ import numpy as np
 
 from .._base.arrays import Array, scaled
 from .._call.run import Run
-from .._check.certificate import Certificate
 from .._check.corners import BATCH, CornerPass
 from .._check.definite import definite, factorization_error
 from .._check.inequality import Inequality
-from .._model.sets import PlantSet
-from .._model.task import Task
+from .._check.proof import Proof
+from .._check.verify import Verified
 from ..conic import ConicProblem, Settings, Solution, Status
 from .program import Candidate, Program
+from .subject import Subject
 
 logger = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ MULTIPLES = 1 + 2.0 ** np.arange(-24, 8)
 
 @dataclass(eq=False)
 class Attempt:
-    """The outcome of a solve. `candidate` passed at the working set, and `certificate` everywhere.
+    """The outcome of a solve. `candidate` passed at the working set, and `verified` everywhere.
 
     `residual` is the largest residual of the solution; inf if the problem was refuted.
     """
@@ -39,7 +39,7 @@ class Attempt:
     working: Array
     residual: float
     candidate: Candidate | None = None
-    certificate: Certificate | None = None
+    verified: Verified | None = None
 
     @classmethod
     def of(cls, solution: Solution, working: Array) -> "Attempt":
@@ -50,19 +50,19 @@ class Attempt:
     @property
     def bound(self) -> float:
         """The certified cost."""
-        return np.inf if self.certificate is None else self.certificate.cost_bound
+        return np.inf if self.verified is None else self.verified.bound
 
 
-def first_vertices(plants: PlantSet) -> Array:
+def first_vertices(subject: Subject) -> Array:
     """Return a working set to start from: the first and the last vertex, and a fixed draw of others."""
-    if plants.relaxed:
+    if subject.relaxed:
         return np.zeros(1, int)
-    size = int(np.clip(CHEAP_ROWS // plants.A.shape[-1] ** 2, FEWEST, MOST))
-    if plants.count <= 2 * size:
-        return np.arange(plants.count)
-    drawn = np.random.default_rng(0).integers(plants.count, size=size // 2)
+    size = int(np.clip(CHEAP_ROWS // subject.order**2, FEWEST, MOST))
+    if subject.count <= 2 * size:
+        return np.arange(subject.count)
+    drawn = np.random.default_rng(0).integers(subject.count, size=size // 2)
     drawn[0] = 0
-    return np.unique(np.r_[drawn, plants.count - 1 - drawn])
+    return np.unique(np.r_[drawn, subject.count - 1 - drawn])
 
 
 def screen(
@@ -74,24 +74,24 @@ def screen(
     trial: bool = False,
 ) -> Attempt:
     """Solve until no vertex fails. A `trial` issues no certificate, and in a large box it only searches."""
-    task, earlier = program.task, None
+    earlier = None
     while True:
         problem = program.problem(working)
         attempt = Attempt.of(run.solve(problem, settings, start and _extended(start, problem)), working)
         start = earlier = solution = attempt.solution = continued(earlier, attempt.solution)
         if attempt.residual == np.inf:
             return attempt
-        candidate = tightened(task, program.read(solution.x), working, min(settings.tol, 1e-6))
+        candidate = tightened(program.read(solution.x), working, min(settings.tol, 1e-6))
         if candidate is None:
             return attempt
-        missed = _missed(task, candidate, working, trial)
+        missed = _missed(candidate, working, trial)
         if not len(missed):
             if trial:
                 return replace(attempt, candidate=candidate)
-            outcome = run.certify(task, *candidate)
-            if isinstance(outcome, Certificate):
-                return replace(attempt, candidate=candidate, certificate=outcome)
-            missed = _worst(*outcome, working)
+            outcome = run.verify(*candidate)
+            if isinstance(outcome, Verified):
+                return replace(attempt, candidate=candidate, verified=outcome)
+            missed = _worst(outcome.inequality, outcome.vertices, working) if outcome.inequality else missed
         if not len(missed) or solution.status is Status.MAX_ITERATIONS:
             return attempt
         logger.info("adding %d vertices to the working set of %d", len(missed), len(working))
@@ -109,19 +109,19 @@ def continued(earlier: Solution | None, later: Solution) -> Solution:
     return replace(later, iterations=done + later.iterations, history=history, time=earlier.time + later.time)
 
 
-def tightened(task: Task, candidate: Candidate, vertices: Array, slack: float) -> Candidate | None:
-    """Multiply the cost's proof by the least factor that makes it hold at some vertices, and by 1 + slack.
+def tightened(candidate: Candidate, vertices: Array, slack: float) -> Candidate | None:
+    """Multiply a variance's proof by the least factor that makes it hold at some vertices, and by 1 + slack.
 
     Return None if there is no such factor, or if another proof fails there.
     """
     proofs = []
     for proof in candidate.proofs:
-        inequality = Inequality(task.plant, task.plants, candidate.gain, proof)
+        inequality = _inequality(candidate, proof)
         if not inequality.admissible:
             return None
         batch = 1 if inequality.sparse else max(1, 10 * BATCH // inequality.order**2)
         batches = [vertices[start : start + batch] for start in range(0, len(vertices), batch)]
-        if proof.condition.is_cost:
+        if proof.condition.bounds_variance:
             factor = 0.0
             for indices in batches:
                 factor = _least_factor(inequality, indices, factor)
@@ -131,7 +131,11 @@ def tightened(task: Task, candidate: Candidate, vertices: Array, slack: float) -
         elif not all(definite(sum(inequality.parts(indices))).all() for indices in batches):
             return None
         proofs.append(proof)
-    return Candidate(candidate.gain, proofs)
+    return Candidate(candidate.loops, proofs)
+
+
+def _inequality(candidate: Candidate, proof: Proof) -> Inequality:
+    return Inequality(candidate.loops.of(proof.condition.channel).hulls[0], proof)
 
 
 def _least_factor(inequality: Inequality, indices: Array, least: float) -> float:
@@ -156,11 +160,13 @@ def _least_factor(inequality: Inequality, indices: Array, least: float) -> float
     return max(float(factor), least, 1e-30) if np.isfinite(factor) else np.inf
 
 
-def _missed(task: Task, candidate: Candidate, working: Array, trial: bool) -> Array:
+def _missed(candidate: Candidate, working: Array, trial: bool) -> Array:
     """Look for failing vertices more cheaply than the exact check would."""
     found = [np.zeros(0, int)]
-    for proof in candidate.proofs if not task.plants.relaxed and len(working) < task.plants.count else ():
-        inequality = Inequality(task.plant, task.plants, candidate.gain, proof)
+    for proof in candidate.proofs:
+        inequality = _inequality(candidate, proof)
+        if len(working) >= inequality.count:
+            break
         failed = np.zeros(0, int)
         if trial and (inequality.pencil is None or inequality.count <= QUICK_PASS):
             work = CornerPass(inequality)

@@ -1,153 +1,226 @@
 """The arguments of a design or an analysis become a checked `Task`."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
-from control import ControlDimension, InputOutputSystem
+from control import ControlDimension, InputOutputSystem, StateSpace, TransferFunction
 
-from .._base.arrays import Array
-from .checks import counted
-from .family import covered
-from .parameters import Parameters
-from .pattern import group_labels, read_gain, read_structure
-from .plant import Labels, Plant
-from .sets import Plants, PlantSet, single
-from .structure import Structure, link_labels
-from .system import (
-    Layout,
-    control_names,
-    implied_disturbances,
-    read_labels,
-    read_plant,
-    require_system,
-    require_time_base,
-)
-from .task import Family, Task
+from .._base.wrapper import unwrapped
+from .checks import counted, whole_number
+from .family import Family
+from .layout import Layout, Reader
+from .parameters import Parameters, Systems
+from .pattern import group_labels, read_structure
+from .plant import Plant
+from .scenarios import Scenarios
+from .sets import NOMINAL, PlantSet, ScenarioSet, single
+from .structure import Structure, link_labels, tie_labels
+from .system import control_names, require_alike, require_system, require_time_base
+from .task import Task
+from .transfer import Realizer, realized
 from .uncertainty import Box, Polytope, box_set, polytope_stacks
 from .vertices import reserve_vertices, stack_systems, vertex_set
-from .weights import missing_weight, read_cost
+
+
+class Nominal(NamedTuple):
+    """The user's `sys` as a StateSpace, with its weights Q, R and N, and the count of its measurements.
+
+    `realize(system, name)` puts other systems into its coordinates, if it was a transfer function.
+    """
+
+    sys: StateSpace
+    weights: tuple[Any, Any, Any]
+    nmeas: int
+    transfer: bool
+    realize: Callable[[Any, str], Any]
+
+
+class Limits(NamedTuple):
+    """The bytes that a set may take, and a function that raises when time is over."""
+
+    memory: float
+    pause: Callable[[], object]
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A task, with what a stored result does not keep: the user's own systems, and any parametrized model.
+
+    `systems` start with the nominal one. `constant` says that the parameters do not change in time.
+    """
+
+    task: Task
+    systems: tuple[StateSpace, ...]
+    family: Family | None
+    constant: bool
+    limits: Limits
+
+    def covered_again(self) -> "Problem":
+        """Return the problem with a cover that holds the plants that the last one was found to miss."""
+        assert self.family is not None
+        plants, coverage = self.family.covered(self.constant, self.limits.memory)
+        return replace(self, task=replace(self.task, plants=plants, coverage=coverage))
+
+
+def read_nominal(sys: Any, uncertainty: Any, weights: tuple[Any, Any, Any], nmeas: Any) -> Nominal:
+    """Check `sys`, and realize it if it is a transfer function."""
+    nmeas = whole_number(nmeas, "nmeas")
+    if not isinstance(sys, TransferFunction):
+        require_system(sys, "sys")
+        return Nominal(sys, weights, nmeas, False, lambda system, name: system)
+    if not (uncertainty is None or isinstance(uncertainty, Parameters | Scenarios)):
+        raise TypeError(
+            "sys is a TransferFunction, so uncertainty must be Parameters or Scenarios: a Box, a Polytope "
+            "or a list would depend on the realization. For those, give sys as a control.StateSpace"
+        )
+    if any(weight is not None for weight in weights):
+        if nmeas not in (0, sys.noutputs):
+            raise ControlDimension(
+                f"nmeas is {nmeas}, but with Q and R all {sys.noutputs} outputs of a TransferFunction are "
+                "measurements; leave nmeas out"
+            )
+        nmeas = sys.noutputs
+    elif not nmeas:
+        raise ValueError(
+            "sys is a TransferFunction, which has no states to feed back; give the weights Q and R, so "
+            "that its outputs are the measurements, or say with nmeas how many of its last outputs are"
+        )
+    realize = Realizer(sys, _ends(uncertainty)) if isinstance(uncertainty, Parameters) else _realized
+    system = realize(sys, "sys")
+    require_system(system, "sys")
+    return Nominal(system, weights, nmeas, True, realize)
+
+
+def describe(
+    nominal: Nominal,
+    structure: Structure,
+    controls: tuple[int, ...],
+    uncertainty: Any,
+    constant: bool,
+    limits: Limits,
+) -> Problem:
+    """Read the plant and its uncertainty. `controls` are the positions of the structure's rows in `sys`."""
+    sys, mask = nominal.sys, structure.mask.copy()
+    reader = Reader(sys, controls, nominal.nmeas, nominal.weights, nominal.transfer)
+    plant, groups = reader.plant(sys, "sys"), group_labels(structure, sys.nstates)
+    family, coverage, systems = None, "", [sys]
+    plants: PlantSet
+    if isinstance(uncertainty, Parameters):
+        family = Family(uncertainty, reader, plant, nominal.realize, limits.pause)
+        plants, coverage = family.covered(constant, limits.memory)
+    elif isinstance(uncertainty, Scenarios):
+        plants, systems = _scenario_set(uncertainty, reader, plant)
+    else:
+        plants = _hull(uncertainty, reader, plant, systems, limits.memory)
+    ties = tie_labels(structure)
+    ties = np.zeros(mask.sum(), int) if ties is None else ties[mask]
+    task = Task(
+        plants, reader.labels, reader.layout, mask, groups, link_labels(structure)[mask], ties, coverage
+    )
+    return Problem(task, tuple(systems), family, constant, limits)
 
 
 def describe_design(
     sys: Any,
     structure: Any,
     uncertainty: Any,
-    *,
-    Q: Any,
-    R: Any,
-    N: Any,
-    ncon: int | None,
-    nmeas: int,
-    memory_limit: float,
-) -> Task:
-    """Check the arguments of a design. `memory_limit` is in bytes."""
-    require_system(sys, "sys")
-    pattern, controls = read_structure(structure, sys, ncon, nmeas)
-    return _describe(sys, pattern, controls, uncertainty, (Q, R, N), nmeas, memory_limit, design=True)[0]
-
-
-def describe_analysis(
-    sys: Any,
-    gain: Any,
-    uncertainty: Any,
-    *,
-    Q: Any,
-    R: Any,
-    N: Any,
-    nmeas: int,
-    control_inputs: tuple[int, ...] | None,
-    memory_limit: float,
-) -> tuple[Task, Array, Family | None]:
-    """Check the arguments of an analysis. Return also a copy of the gain, and the model of `Parameters`."""
-    require_system(sys, "sys")
-    matrix, controls = read_gain(gain, sys, nmeas, control_inputs)
-    pattern = Structure(matrix != 0)
-    task, family = _describe(
-        sys, pattern, controls, uncertainty, (Q, R, N), nmeas, memory_limit, design=False
+    weights: tuple[Any, Any, Any],
+    ncon: Any,
+    nmeas: Any,
+    constant: bool,
+    limits: Limits,
+) -> Problem:
+    """Check the arguments of a design."""
+    nominal = read_nominal(sys, uncertainty, weights, nmeas)
+    return describe(
+        nominal, *read_structure(structure, nominal.sys, ncon, nominal.nmeas), uncertainty, constant, limits
     )
-    return task, matrix, family
 
 
-def describe_like(task: Task, sys: Any) -> Plant:
-    """Read another system with the weights, measurements and control positions of a task."""
+def describe_like(task: Task, sys: Any) -> tuple[Plant, tuple[str, ...]]:
+    """Read another system with the weights, measurements and controls of a task.
+
+    Return its states' names too.
+    """
+    layout, labels = task.layout, task.labels
+    sys = _realized(sys, "plant") if layout.nmeas and not layout.weighs_states else sys
     require_system(sys, "plant")
-    labels, (n, m) = task.labels, task.plant.B2.shape
-    nmeas = 0 if task.plant.Cy is None else len(task.plant.Cy)
-    # Where the design's system had no disturbance inputs, B1 = I stood in for them under default names.
-    implied = (
-        max(task.control_inputs) < m
-        and labels.disturbances == implied_disturbances(n)
-        and labels.disturbances != tuple(sys.input_labels[m:])
-        and np.array_equal(task.plant.B1, np.eye(n))
-    )
-    inputs = m if implied else m + len(labels.disturbances)
-    outputs_fit = sys.noutputs >= nmeas if task.weights else sys.noutputs == len(labels.outputs) + nmeas
-    if sys.nstates != n or sys.ninputs != inputs or not outputs_fit:
+    outputs = layout.nmeas if layout.weights else len(labels.outputs) + layout.nmeas
+    outputs_fit = sys.noutputs >= outputs if layout.weighs_states else sys.noutputs == outputs
+    free_order = layout.nmeas and (layout.transfer or isinstance(task.plants, ScenarioSet))
+    if (
+        (sys.nstates != task.plant.order and not free_order)
+        or sys.ninputs != layout.inputs
+        or not outputs_fit
+    ):
         raise ControlDimension(
-            f"plant has (states, inputs, outputs) = {(sys.nstates, sys.ninputs, sys.noutputs)}; lay it "
-            f"out like the system of the design, which has {counted(n, 'state')}, "
-            f"{counted(inputs, 'input')} and "
-            + (
-                counted(nmeas, "measurement")
-                if task.weights
-                else counted(len(labels.outputs) + nmeas, "output")
-            )
+            f"plant has (states, inputs, outputs) = {(sys.nstates, sys.ninputs, sys.noutputs)}; lay it out "
+            f"like the system of the design, which has {counted(task.plant.order, 'state')}, "
+            f"{counted(layout.inputs, 'input')} and "
+            f"{counted(outputs, 'measurement' if layout.weights else 'output')}"
         )
-    require_time_base(sys.dt, task.plant.dt, "plant")
+    require_time_base(sys.dt, task.plants.dt, "plant")
     for kind, found, wanted in (
         ("states", tuple(sys.state_labels), labels.states),
-        ("controls", control_names(sys, task.control_inputs), labels.controls),
+        ("controls", control_names(sys, layout.controls), labels.controls),
+        ("measurements", tuple(sys.output_labels[sys.noutputs - layout.nmeas :]), labels.measurements),
     ):
         if found != wanted and set(found) == set(wanted):
             raise ValueError(
                 f"plant has its {kind} in another order than the system of the design; reorder them"
             )
-    Q, R, N = map(task.weights.get, "QRN")
-    cost = read_cost(Q, R, N, labels.states, labels.controls)
-    return read_plant(Layout(sys, task.control_inputs, nmeas, weighted=cost is not None), cost, "plant")
+    return _reader_like(layout, sys).plant(sys, "plant"), tuple(sys.state_labels)
 
 
-def _describe(
-    sys: Any,
-    structure: Structure,
-    controls: tuple[int, ...],
-    uncertainty: Any,
-    weights: tuple[Any, Any, Any],
-    nmeas: int,
-    memory_limit: float,
-    *,
-    design: bool,
-) -> tuple[Task, Family | None]:
-    groups = group_labels(structure, sys.nstates)
-    cost = read_cost(*weights, sys.state_labels, control_names(sys, controls))
-    given = {} if cost is None else cost.weights
-    layout = Layout(sys, controls, int(nmeas), weighted=cost is not None)
-    plant, labels = read_plant(layout, cost, "sys"), read_labels(layout, cost)
-    if design and (fault := missing_weight(plant.D, given.get("R"), labels.controls)):
-        raise ValueError(fault)
-    plants: PlantSet
-    if isinstance(uncertainty, Parameters):
-        plants, family, coverage = covered(uncertainty, layout, plant, memory_limit)
-    else:
-        plants, family, coverage = _plant_set(uncertainty, layout, plant, labels, memory_limit), None, ""
-    mask, links = structure.mask.copy(), link_labels(structure)
-    return Task(plant, labels, plants, mask, groups, links, controls, given, coverage), family
+def _reader_like(layout: Layout, sys: StateSpace) -> Reader:
+    return Reader(sys, layout.controls, layout.nmeas, tuple(map(layout.weights.get, "QRN")), layout.transfer)
 
 
-def _plant_set(
-    uncertainty: Any, layout: Layout, plant: Plant, labels: Labels, memory_limit: float
+def _realized(system: Any, name: str) -> Any:
+    return realized(system, name) if isinstance(system, TransferFunction) else system
+
+
+def _ends(parameters: Parameters) -> list[Any]:
+    """Return the model at both ends of each range, and of all at once, which a realization must fit."""
+    names, (low, high) = list(parameters.ranges), np.array(list(parameters.ranges.values())).T
+    middle, alone = low + 0.43 * (high - low), np.eye(len(names), dtype=bool)
+    points = np.vstack([low, high, np.where(alone, low, middle), np.where(alone, high, middle)])
+    systems = Systems(unwrapped(parameters))
+    return [systems.at(dict(zip(names, point, strict=True))) for point in points.tolist()]
+
+
+def _scenario_set(scenarios: Scenarios, reader: Reader, plant: Plant) -> tuple[ScenarioSet, list[StateSpace]]:
+    layout, plants, names, systems = reader.layout, [plant], [NOMINAL], [reader.sys]
+    for name, given in unwrapped(scenarios).items():
+        subject = f"{name} of uncertainty"
+        system = _realized(given, subject) if layout.nmeas and not layout.weighs_states else given
+        require_alike(system, reader.sys, subject, any_order=bool(layout.nmeas))
+        plants.append(
+            (reader if system.nstates == plant.order else _reader_like(layout, system)).plant(system, subject)
+        )
+        names.append(name)
+        systems.append(system)
+    return ScenarioSet(plant, reader.sys.dt, tuple(plants), tuple(names)), systems
+
+
+def _hull(
+    uncertainty: Any, reader: Reader, plant: Plant, systems: list[StateSpace], memory_limit: float
 ) -> PlantSet:
+    """Return the set of a box, a polytope or a list. The members of a list are added to `systems`."""
+    dt = reader.sys.dt
     if uncertainty is None:
-        return single(plant)
+        return single(plant, dt)
     if isinstance(uncertainty, Box):
-        return box_set(uncertainty, plant, labels, memory_limit)
+        return box_set(uncertainty, plant, dt, reader.labels, memory_limit)
     if isinstance(uncertainty, Polytope):
-        A, B2 = polytope_stacks(uncertainty, plant)
-        reserve_vertices(len(A), plant.A.size + plant.B2.size, memory_limit)
-        return vertex_set(Plants(A, B2, plant.B1[None]), plant)
+        stacks = polytope_stacks(uncertainty, plant, reader.labels)
+        reserve_vertices(len(stacks["A"]), plant.order * sum(plant.B2.shape), memory_limit)
+        return vertex_set(stacks, plant, dt)
     if isinstance(uncertainty, Iterable) and not isinstance(uncertainty, np.ndarray | Mapping | str):
-        return vertex_set(stack_systems(list(uncertainty), layout, plant, memory_limit), plant)
+        systems += uncertainty
+        return vertex_set(stack_systems(systems[1:], reader, plant, memory_limit), plant, dt)
     remedy = "for 5 % on every entry of A, pass Box.relative(A=0.05)"
     if isinstance(uncertainty, InputOutputSystem):
         remedy = "put a single vertex into a list"
@@ -156,6 +229,6 @@ def _plant_set(
     elif isinstance(uncertainty, np.ndarray):
         remedy = "for stacked vertex matrices, pass Polytope(A, B2)"
     raise TypeError(
-        "uncertainty must be None, a list of StateSpace vertices, a Polytope, a Box or Parameters, but is of "
-        f"type {type(uncertainty).__name__}; {remedy}"
+        "uncertainty must be None, a list of StateSpace vertices, a Polytope, a Box, Parameters or "
+        f"Scenarios, but is of type {type(uncertainty).__name__}; {remedy}"
     )

@@ -1,52 +1,133 @@
-"""The systems of `Parameters` become rows, and the rows of their cover become a set of vertices."""
+"""The user's parametrized model as plants, and the set of plants that covers it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.optimize import least_squares
 
-from .._base.arrays import Array
-from .cover import cover
+from .._base.arrays import Array, to_dense
+from .cover import cover, misses
+from .layout import Reader
 from .parameters import Parameters
+from .patches import patches, patches_miss
 from .plant import Plant
 from .probing import Model
-from .sets import NOMINAL, Plants, VertexSet
-from .system import Layout, require_alike
-from .task import Family
-from .vertices import as_plants, fixed_outputs, vertex_set
+from .sets import NOMINAL, Patch, VertexSet
+from .system import require_alike
+from .vertices import vertex_set, without_steady_outputs
 
 #: The relative error of output matrices that the user may have linearized.
-_OUTPUT_TOLERANCE = 1e-5
+_OUTPUT_TOLERANCE = 1e-6
+#: The most calls of the model, for each parameter, in the search for the values that give a plant.
+_LOCATING_CALLS = 20
 
 
-def covered(
-    parameters: Parameters,
-    layout: Layout,
-    plant: Plant,
-    memory_limit: float,
-    pause: Callable[[], object] = lambda: None,
-) -> tuple[VertexSet, Family, str]:
-    """Return vertices that hold the model and the nominal plant, the model, and how it was covered."""
-    sys = layout.sys
+class Family:
+    """A model that is read like the nominal plant. `realize(system, name)` makes each a StateSpace."""
 
-    def outputs(system: Any) -> Array:
-        return np.hstack([system.C, system.D])[layout.counted]
+    def __init__(
+        self,
+        parameters: Parameters,
+        reader: Reader,
+        nominal: Plant,
+        realize: Callable[[Any, str], Any],
+        pause: Callable[[], object],
+    ) -> None:
+        self._reader, self._realize, self._nominal = reader, realize, nominal
+        self._shapes = {name: getattr(nominal, name).shape for name in reader.layout.variable}
+        row = self._row(nominal)
+        origin = np.zeros(len(row))
+        origin[: nominal.order**2 : nominal.order + 1] = bool(reader.sys.dt)
+        self._model = Model(parameters, self._read, row, origin, pause)
+        self.names, self.low, self.high = self._model.names, self._model.low, self._model.high
+        self._found: Array = np.zeros((0, len(self.names)))
 
-    def read(system: Any, name: str) -> Array:
-        require_alike(system, sys, name)
-        if not np.allclose(outputs(system), outputs(sys), rtol=_OUTPUT_TOLERANCE, atol=0):
-            raise ValueError(f"C or D of {name} differs from that of sys; {fixed_outputs(layout)}")
-        return np.concatenate([system.A, system.B], axis=None)
+    def at(self, values: Array) -> Plant:
+        """Return the plants at some values of the parameters, shaped (count, parameters)."""
+        return self._nominal.in_form(False)._replace(**self._stacks(self._model.rows(values)))
 
-    def plants(rows: Array) -> Plants:
-        A, B = rows[:, : sys.A.size], rows[:, sys.A.size :]
-        return as_plants(A.reshape(-1, *sys.A.shape), B.reshape(-1, *sys.B.shape), layout, plant)
+    def covered(self, constant: bool, memory_limit: float) -> tuple[VertexSet, str]:
+        """Return a set that holds the model and the nominal plant, and a sentence on how it was made.
 
-    origin = np.concatenate([bool(sys.dt) * np.eye(sys.nstates), np.zeros(sys.B.shape)], axis=None)
-    model = Model(parameters, read, read(sys, "sys"), origin, pause)
-    found = cover(model, memory_limit)
-    family = Family(model.names, model.low, model.high, lambda values: plants(model.rows(values)))
-    vertices = vertex_set(plants(found.rows), plant, found.names)
-    how = f"{NOMINAL} and {found.how}" if vertices.names[-1] == NOMINAL else found.how
-    probed = f"That it covers the model was probed at {model.calls} points, not proved."
-    return vertices, family, f"The set is the hull of {how}. {probed}"
+        For `constant` parameters it has patches too, if any are found.
+        """
+        also, dt = self._found if len(self._found) else None, self._reader.sys.dt
+        # They share their probes, so the cover also holds whatever the search for patches has found.
+        self._patches = patches(self._model, memory_limit, also) if constant else None
+        self._cover = cover(self._model, memory_limit, also)
+        stacks = without_steady_outputs(self._stacks(self._cover.rows), self._nominal, _OUTPUT_TOLERANCE)
+        vertices = vertex_set(stacks, self._nominal, dt, self._cover.names)
+        self._patches = self._patches if vertices.count > 1 else None
+        how = f"{NOMINAL} and {self._cover.how}" if vertices.names[-1] == NOMINAL else self._cover.how
+        coverage = (
+            f"The set is the hull of {how}. That it covers the model was probed at {self._model.calls} "
+            "points, not proved."
+        )
+        pieces = [self._patch(each, {"A", *vertices.stacks}) for each in self._patches or ()]
+        if pieces:
+            pieces.append(Patch(self._nominal, dt, {}, (), {}, np.zeros(0), np.zeros(0)))
+        return replace(vertices, probed=True, patches=tuple(pieces)), coverage
+
+    def is_missed(self, values: Array) -> bool:
+        """Whether the last cover misses the plant at some of these values. If so, the next will hold them."""
+        outside = misses(self._model, self._cover, values)
+        if self._patches:
+            outside = outside | patches_miss(self._model, self._patches, values)
+        self._found = np.vstack([self._found, values[outside]])
+        return bool(outside.any())
+
+    def located(self, plant: Plant, start: Array) -> Array:
+        """Return the values of the parameters whose plant is nearest to a given one, from `start` on."""
+        target, free = self._row(plant), self.low < self.high
+        spread = np.ptp(self._cover.rows, axis=0)
+
+        def values(shares: Array) -> Array:
+            point = self.low.copy()
+            point[free] += shares * (self.high - self.low)[free]
+            return np.minimum(point, self.high)
+
+        def distance(shares: Array) -> Array:
+            return (self._model.rows(values(shares)) - target)[spread > 0] / spread[spread > 0]
+
+        first = np.clip((start - self.low)[free] / (self.high - self.low)[free], 0, 1)
+        if not free.any() or abs(distance(first)).max(initial=0) < 1e-12:
+            return start
+        return values(least_squares(distance, first, bounds=(0, 1), xtol=1e-12, max_nfev=_LOCATING_CALLS).x)
+
+    def _patch(self, found: Any, varying: set[str]) -> Patch:
+        stacks = {name: each for name, each in self._stacks(found.rows).items() if name in varying}
+        slack = {
+            name: each[0]
+            for name, each in self._stacks(found.slack[None]).items()
+            if name in varying and each.any()
+        }
+        return Patch(
+            self._nominal,
+            self._reader.sys.dt,
+            stacks,
+            tuple(map(int, found.degrees)),
+            slack,
+            found.low,
+            found.high,
+        )
+
+    def _read(self, system: Any, name: str) -> Array:
+        system = self._realize(system, name)
+        require_alike(system, self._reader.sys, name)
+        return self._row(self._reader.plant(system, name, dense=True))
+
+    def _row(self, plant: Plant) -> Array:
+        return np.concatenate([to_dense(getattr(plant, name)) for name in self._shapes], axis=None)
+
+    def _stacks(self, rows: Array) -> dict[str, Array]:
+        ends = np.cumsum([height * width for height, width in self._shapes.values()])
+        parts = zip(self._shapes.items(), np.split(rows, ends[:-1], axis=1), strict=True)
+        return {name: part.reshape(len(rows), *shape) for (name, shape), part in parts}
+
+    def systems(self, count: int) -> list[Any]:
+        """Return the model's systems at the lowest and highest values, and at a fixed draw of others."""
+        points = np.vstack([self.low, self.high, self._model.draw(np.random.default_rng(0), count)])
+        values = (dict(zip(self.names, point, strict=True)) for point in points.tolist())
+        return [self._realize(self._model.systems.at(each), "the model") for each in values]

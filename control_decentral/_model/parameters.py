@@ -82,11 +82,6 @@ class Parameters(Wrapper[Definition]):
             undeclared = _check_signature(model, checked)
         self._record = Definition(model, checked, x0, u0, undeclared)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Version 0.1 stored each field as an attribute.
-        fields: list[Any] = [state.get(f"_{name}") for name in Definition._fields]
-        self._record = state.get("_record") or Definition(*fields)
-
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
         """The lowest and highest value of each parameter."""

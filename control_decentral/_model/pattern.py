@@ -38,24 +38,16 @@ def read_structure(
     return structure, controls
 
 
-def read_gain(
-    gain: Any, sys: StateSpace, nmeas: int, controls: tuple[int, ...] | None
-) -> tuple[Array, tuple[int, ...]]:
+def read_gain(gain: Any, sys: StateSpace, nmeas: int) -> tuple[Array, tuple[int, ...]]:
     """Return a copy of the gain, and the positions of its controls."""
     if isinstance(gain, InputOutputSystem):
         raise TypeError(
-            f"gain must be a matrix or a Controller, but is of type {type(gain).__name__}; "
-            "pass the matrix K of u = -K x, which is -D for a static system"
+            "gain must be a matrix, a StateSpace or a TransferFunction, but is of type "
+            f"{type(gain).__name__}; pass a linear controller"
         )
     matrix = np.atleast_2d(finite(gain, "gain"))
     rows, columns = read_names(gain, "gain")
-    found = _controls(matrix.shape, (rows, columns), sys, nmeas, "gain")
-    if controls is not None and (len(controls) != len(found) or max(controls) >= sys.ninputs):
-        raise ControlDimension(
-            f"gain has {counted(len(found), 'row')} for the inputs at positions {list(controls)}, and sys "
-            f"has {counted(sys.ninputs, 'input')}; use a plant laid out like the one it was designed for"
-        )
-    controls = found if controls is None else controls
+    controls = _controls(matrix.shape, (rows, columns), sys, nmeas, "gain")
     matrix = matrix[order(rows, _input_names(sys, controls), "gain", "row")]
     matrix = matrix[:, order(columns, measurement_names(sys, nmeas), "gain", "column")]
     return np.ascontiguousarray(matrix), controls

@@ -1,47 +1,73 @@
 """The generalized plant as checked arrays, and the names of its signals."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
 
-from .._base.arrays import Array, to_sparse
+import numpy as np
+
+from .._base.arrays import Matrix, diagonal, in_form, nonzeros, picked
+
+#: python-control's `dt`: 0 or None in continuous time, and True or the period in discrete time.
+TimeBase: TypeAlias = float | bool | None
+
+#: A plant is *large* from this many states on. It is then held sparse, if A is below this share of nonzeros.
+LARGE, SPARSE_SHARE = 200, 0.1
 
 
-@dataclass(frozen=True, eq=False)
-class Plant:
-    """dx = A x + B1 w + B2 u, z = C x + Dw w + D u, y = Cy x, with u = -K y.
+class Plant(NamedTuple):
+    """dx = A x + B1 w + B2 u, z = C1 x + D11 w + D12 u, y = C2 x + D21 w + D22 u.
 
-    The arrays are finite float64 copies of the user's data. `Cy` is None for state feedback, and `Dw` is
-    zero in continuous time.
+    Under state feedback, C2 is the identity. The blocks are all dense or all sparse. Several plants are held
+    as dense stacks, in which a block that they share is one plain matrix.
     """
 
-    A: Array
-    B1: Array
-    B2: Array
-    C: Array
-    D: Array
-    Dw: Array
-    Cy: Array | None
-    dt: float | bool | None
+    A: Matrix
+    B1: Matrix
+    B2: Matrix
+    C1: Matrix
+    D11: Matrix
+    D12: Matrix
+    C2: Matrix
+    D21: Matrix
+    D22: Matrix
 
     @property
-    def discrete(self) -> bool:
-        """Whether time is discrete; an unspecified time base counts as continuous."""
-        return bool(self.dt)
+    def order(self) -> int:
+        """The number of states."""
+        return self.A.shape[-1]
 
-    @cached_property
-    def sparse(self) -> "Plant":
-        """The same plant in sparse matrices."""
-        A, B1, B2, C, D, Dw = map(to_sparse, (self.A, self.B1, self.B2, self.C, self.D, self.Dw))
-        return Plant(A, B1, B2, C, D, Dw, None if self.Cy is None else to_sparse(self.Cy), self.dt)
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the blocks are sparse."""
+        return not isinstance(self.A, np.ndarray)
 
-    def state_gain(self, gain: Array) -> Array:
-        """Return the gain as it acts on the states."""
-        return gain if self.Cy is None else gain @ self.Cy
+    def map(self, function: Callable[[Matrix], Matrix]) -> "Plant":
+        """Apply a function to each block."""
+        return Plant(*map(function, self))
+
+    def in_form(self, as_sparse: bool) -> "Plant":
+        """Return the plant in sparse or in dense matrices."""
+        return self.map(lambda block: in_form(block, as_sparse))
+
+    def compact(self) -> "Plant":
+        """Return the plant in the form in which it is best held."""
+        return self.in_form(self.order >= LARGE and nonzeros(self.A) < SPARSE_SHARE * self.order**2)
+
+    def pick(self, index: Any) -> "Plant":
+        """Return some plants of a stack."""
+        return self.map(lambda block: picked(block, index))
+
+    def shifted(self, shift: float) -> "Plant":
+        """Return the plant with A - shift I for A."""
+        return (
+            self._replace(A=self.A - diagonal(np.full(self.order, float(shift)), self.A)) if shift else self
+        )
 
 
 @dataclass(frozen=True)
 class Labels:
-    """The user's signal names. `measurements` are what the gain reads: the states, unless `nmeas` is set."""
+    """The user's signal names. The `measurements` are the states, unless outputs are fed back."""
 
     states: tuple[str, ...]
     disturbances: tuple[str, ...]

@@ -1,14 +1,23 @@
-"""Limits on the closed loop's poles and on its H-infinity norm. Each becomes one `Condition`."""
+"""What `requirements=` takes, and the limits on the closed loop's poles and norms.
+
+A requirement is one small class. It states a `Condition`, from which the search takes its value and gradient
+and the proof its inequality, and says how to read its own figure off a closed loop.
+"""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from .._base.arrays import Array
+from .channels import Performance
 from .condition import Condition, cost_condition
-from .plant import Plant
+from .describe import Problem
+from .signals import signal_channel
 
 #: In discrete time, the disc of `MaxFrequency` is cut off at this right end, far outside the unit circle.
 FAR_END = 10.0
@@ -16,12 +25,27 @@ FAR_END = 10.0
 FASTEST_DECAY = 30.0
 
 
+class Goal(NamedTuple):
+    """A requirement as it applies to one problem.
+
+    `figure` turns what the condition is about (the poles in continuous time, or a peak gain, or a variance)
+    into the number that must stay on its side of `limit`. `show` prints such a number.
+    """
+
+    requirement: "Requirement"
+    condition: Condition
+    figure: Callable[[Array], Any]
+    limit: float
+    at_least: bool = False
+    show: Callable[[float], str] = "{:.4g}".format
+
+
 class Requirement(ABC):
     """What `requirements=` takes."""
 
     @abstractmethod
-    def _condition(self, plant: Plant) -> Condition:
-        """Return the inequality in the plant's time base."""
+    def _goal(self, problem: Problem) -> Goal:
+        """Return the requirement in the plant's time base and signals."""
 
     def _check(self, name: str, valid: str, low: float = 0.0, high: float = math.inf) -> None:
         """Store the field as a float that lies strictly between two ends."""
@@ -32,13 +56,14 @@ class Requirement(ABC):
             raise ValueError(f"{name} of {owner} must be {valid}, but is {value}")
         object.__setattr__(self, name, float(value))
 
-    def _period(self, plant: Plant) -> float:
-        if plant.dt is True:
+    def _period(self, problem: Problem) -> float:
+        """Return the sample period, which is 0 in continuous time."""
+        if (dt := problem.task.plants.dt) is True:
             raise ValueError(
                 f"requirements holds {self}, which needs a sample period, but sys has dt=True; "
                 "give sys its period in seconds"
             )
-        return float(plant.dt or 0)
+        return float(dt or 0)
 
     def _disc(self, left: float, right: float) -> Condition:
         return Condition(repr(self), right, 2 / (right - left))
@@ -65,16 +90,16 @@ class DecayRate(Requirement):
     def __post_init__(self) -> None:
         self._check("rate", "finite and not negative", low=-math.ulp(0))
 
-    def _condition(self, plant: Plant) -> Condition:
-        if not plant.discrete:
-            return Condition(repr(self), -self.rate, 0.0)
-        decay = self.rate * self._period(plant)
-        if decay > FASTEST_DECAY:
+    def _goal(self, problem: Problem) -> Goal:
+        period = self._period(problem)
+        if self.rate * period > FASTEST_DECAY:
             raise ValueError(
-                f"requirements holds {self}, which at dt={plant.dt} asks for poles within rounding of zero; "
+                f"requirements holds {self}, which at dt={period} asks for poles within rounding of zero; "
                 f"keep rate * dt under {FASTEST_DECAY:g}"
             )
-        return self._disc(-math.exp(-decay), math.exp(-decay))
+        radius = math.exp(-self.rate * period)
+        condition = self._disc(-radius, radius) if period else Condition(repr(self), -self.rate, 0.0)
+        return Goal(self, condition, lambda poles: -poles.real.max(axis=-1), self.rate, at_least=True)
 
 
 @dataclass(frozen=True)
@@ -100,12 +125,16 @@ class Damping(Requirement):
     def __post_init__(self) -> None:
         self._check("ratio", "at least 0 and below 1", low=-math.ulp(0), high=1)
 
-    def _condition(self, plant: Plant) -> Condition:
+    def _goal(self, problem: Problem) -> Goal:
         cosine, sine = self.ratio, math.sqrt(1 - self.ratio**2)
-        sector = ((sine, cosine), (-cosine, sine))
-        if not plant.discrete:
-            return Condition(repr(self), 0.0, 0.0, sector)
-        return Condition(repr(self), 1.0, 2 * sine / (1 + math.exp(-math.pi * cosine / sine)), sector)
+        condition = Condition(repr(self), 0.0, 0.0, ((sine, cosine), (-cosine, sine)))
+        if problem.task.discrete:
+            condition = replace(
+                condition, shift=1.0, curvature=2 * sine / (1 + math.exp(-math.pi * cosine / sine))
+            )
+        return Goal(
+            self, condition, lambda poles: -np.cos(np.angle(poles)).max(axis=-1), self.ratio, at_least=True
+        )
 
 
 @dataclass(frozen=True)
@@ -131,12 +160,11 @@ class MaxFrequency(Requirement):
     def __post_init__(self) -> None:
         self._check("rad_per_s", "positive and finite")
 
-    def _condition(self, plant: Plant) -> Condition:
-        if not plant.discrete:
-            return self._disc(-self.rad_per_s, self.rad_per_s)
-        angle = self.rad_per_s * self._period(plant)
-        right = max(math.exp(min(angle, math.log(FAR_END))), math.nextafter(1, 2))
-        return self._disc(math.exp(-angle), right)
+    def _goal(self, problem: Problem) -> Goal:
+        left, right = -self.rad_per_s, self.rad_per_s
+        if angle := self.rad_per_s * self._period(problem):
+            left, right = math.exp(-angle), max(math.exp(min(angle, math.log(FAR_END))), math.nextafter(1, 2))
+        return Goal(self, self._disc(left, right), lambda poles: abs(poles).max(axis=-1), self.rad_per_s)
 
 
 @dataclass(frozen=True)
@@ -159,12 +187,53 @@ class HinfBound(Requirement):
     def __post_init__(self) -> None:
         self._check("gamma", "positive, and small enough to square", high=1e150)
 
-    def _condition(self, plant: Plant) -> Condition:
-        return replace(cost_condition(plant), name=repr(self), gamma=self.gamma)
+    def _goal(self, problem: Problem) -> Goal:
+        channel, cost = Performance(penalized=False), cost_condition(problem.task.discrete)
+        return Goal(
+            self, replace(cost, name=repr(self), gamma=self.gamma, channel=channel), np.asarray, self.gamma
+        )
 
 
-def read_requirements(requirements: Any, plant: Plant) -> list[Condition]:
-    """Check the `requirements` argument, one or several, and return their distinct conditions."""
+@dataclass(frozen=True)
+class MaxRMS(Requirement):
+    """The root mean square of one signal, under the unit white noise w, is at most `limit`.
+
+    Parameters
+    ----------
+    signal : str
+        The name of a control, a state or an output, looked up in that order. Weights do not scale it.
+    limit : float
+        In the signal's own unit.
+
+    Examples
+    --------
+    >>> MaxRMS("force", 1.2)
+    MaxRMS(signal='force', limit=1.2)
+    """
+
+    signal: str
+    limit: float
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.signal, str):
+            raise TypeError(f"signal of MaxRMS must be a name, but is {self.signal!r}")
+        self._check("limit", "positive, and small enough to square", low=1e-150, high=1e150)
+
+    def _goal(self, problem: Problem) -> Goal:
+        channel, cost = signal_channel(self.signal, problem), cost_condition(problem.task.discrete)
+        return Goal(
+            self, replace(cost, name=repr(self), variance=self.limit**2, channel=channel), np.sqrt, self.limit
+        )
+
+
+def read_requirements(requirements: Any, problem: Problem) -> list[Goal]:
+    """Check the `requirements` argument, one or several, and return the goals of the distinct ones."""
+    distinct = listed_requirements(requirements)
+    return [each._goal(problem) for each in distinct]  # noqa: SLF001
+
+
+def listed_requirements(requirements: Any) -> list[Requirement]:
+    """Return the distinct requirements, or refuse the argument."""
     if requirements is None:
         return []
     several = isinstance(requirements, Iterable) and not isinstance(requirements, str)
@@ -172,7 +241,7 @@ def read_requirements(requirements: Any, plant: Plant) -> list[Condition]:
     for each in given:
         if not isinstance(each, Requirement):
             raise TypeError(
-                "requirements must hold instances of DecayRate, Damping, MaxFrequency or HinfBound, such as "
-                f"[DecayRate(0.5)], but holds {each!r}"
+                "requirements must hold instances of DecayRate, Damping, MaxFrequency, HinfBound, MaxRMS, "
+                f"Margins or Unmodelled, such as [DecayRate(0.5)], but holds {each!r}"
             )
-    return [each._condition(plant) for each in dict.fromkeys(given)]
+    return list(dict.fromkeys(given))

@@ -1,17 +1,19 @@
 """Sets of plants as the user states them: listed vertices, and boxes."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from control import ControlDimension
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from .._base.arrays import Array, Matrix, to_sparse
+from .._base.arrays import Array, Matrix, to_dense, to_sparse
+from .._base.wrapper import Wrapper, unwrapped, wrapped
 from .checks import counted, finite, numbers, reserve, whole_number
-from .plant import Labels, Plant
-from .sets import BoxSet, PlantSet, single
+from .labelled import Names, labels_of, order
+from .plant import Labels, Plant, TimeBase
+from .sets import BoxSet, Hull, single
 
 #: Corners are addressed by integers, and a pass over more than this many would not end.
 _MOST_CORNERS = 2**40
@@ -20,9 +22,20 @@ _MOST_CORNERS = 2**40
 _CORNERS, _STATES, _FEWEST_CORNERS = 2**20, 32, 2**8
 #: The name, the indices and the value of an entry that varies on its own.
 _BYTES_AN_ENTRY = 200
+_AS_LIST = "pass a list with one matrix a parameter, or use Box.absolute({0}=...) or Box.relative({0}=...)"
+
+#: The row and column labels of matrices, by "A" or "B2" and the place in the list.
+_Tables: TypeAlias = dict[tuple[str, int], tuple[Names, Names]]
 
 
-class Polytope:
+class _Stacks(NamedTuple):
+    """The matrices of a polytope, and the labels of any that came as tables, by key and vertex."""
+
+    blocks: dict[str, Array]
+    tables: _Tables
+
+
+class Polytope(Wrapper[_Stacks]):
     """The convex hull of listed plants.
 
     Parameters
@@ -43,21 +56,20 @@ class Polytope:
     """
 
     def __init__(self, A: ArrayLike, B2: ArrayLike | None = None) -> None:
-        self._A = _read_stack(A, "A")
-        self._B2 = None if B2 is None else _read_stack(B2, "B2")
-        count, rows, columns = self._A.shape
+        given = {key: each for key, each in (("A", A), ("B2", B2)) if key == "A" or each is not None}
+        blocks = {key: _read_stack(each, key) for key, each in given.items()}
+        count, rows, columns = shape = blocks["A"].shape
         if rows != columns:
+            raise ControlDimension(f"Polytope A has shape {shape}; stack square matrices, as (M, n, n)")
+        if B2 is not None and blocks["B2"].shape[:2] != (count, rows):
             raise ControlDimension(
-                f"Polytope A has shape {self._A.shape}; stack square matrices, as (M, n, n)"
-            )
-        if self._B2 is not None and self._B2.shape[:2] != (count, rows):
-            raise ControlDimension(
-                f"Polytope B2 has shape {self._B2.shape}, but A has {self._A.shape}; give one matrix with "
+                f"Polytope B2 has shape {blocks['B2'].shape}, but A has {shape}; give one matrix with "
                 f"{counted(rows, 'row')} for each vertex, {count} in all"
             )
+        self._record = _Stacks(blocks, _tables(given))
 
     def __repr__(self) -> str:
-        count, states, _ = self._A.shape
+        count, states, _ = self._record.blocks["A"].shape
         return f"<Polytope: {counted(count, 'vertex', 'vertices')}, {counted(states, 'state')}>"
 
 
@@ -71,7 +83,17 @@ class _Directions(NamedTuple):
     value: Array
 
 
-class Box:
+class _Ranges(NamedTuple):
+    """A box as listed directions, or else as a radius for each entry."""
+
+    directions: dict[str, _Directions]
+    radii: dict[str, Matrix]
+    relative: bool
+    max_corners: int | None
+    tables: _Tables
+
+
+class Box(Wrapper[_Ranges]):
     """The plant plus the sum of ``theta[k] * (A[k], B2[k])``, with each ``theta[k]`` in [-1, 1].
 
     Parameters
@@ -111,16 +133,13 @@ class Box:
             raise ValueError(
                 "Box needs a list of directions, A or B2; with no uncertainty, pass None instead"
             )
-        self._max_corners = None if max_corners is None else whole_number(max_corners, "max_corners", least=1)
-        if (self._max_corners or 0) > _MOST_CORNERS:
+        most = None if max_corners is None else whole_number(max_corners, "max_corners", least=1)
+        if (most or 0) > _MOST_CORNERS:
             raise ValueError(f"max_corners is {max_corners}, too many to visit; give at most 2**40")
-        given = {"A": A, "B2": B2}
-        self._directions = {
-            key: _read_directions(each, key) for key, each in given.items() if each is not None
-        }
-        self._radii: dict[str, Matrix] = {}
-        self._relative = False
-        lengths = [directions.length for directions in self._directions.values()]
+        given = {key: _listed_matrices(each, key) for key, each in (("A", A), ("B2", B2)) if each is not None}
+        directions = {key: _read_directions(each, key) for key, each in given.items()}
+        self._record = _Ranges(directions, {}, False, most, _tables(given))
+        lengths = [each.length for each in directions.values()]
         if lengths[0] != lengths[-1]:
             raise ControlDimension(
                 f"Box has {counted(lengths[0], 'direction')} in A and {lengths[1]} in B2; the k-th of each "
@@ -144,9 +163,7 @@ class Box:
         Box
             One parameter for each entry that can move.
         """
-        box = cls.absolute(A, B2, max_corners=max_corners)
-        box._relative = True
-        return box
+        return wrapped(cls, unwrapped(cls.absolute(A, B2, max_corners=max_corners))._replace(relative=True))
 
     @classmethod
     def absolute(cls, A: ArrayLike = 0, B2: ArrayLike = 0, *, max_corners: int | None = None) -> "Box":
@@ -164,68 +181,92 @@ class Box:
         Box
             One parameter for each entry that can move.
         """
-        box = cls(A=[], max_corners=max_corners)
-        box._radii = {"A": _read_radius(A, "A"), "B2": _read_radius(B2, "B2")}
-        return box
+        radii = {"A": _read_radius(A, "A"), "B2": _read_radius(B2, "B2")}
+        empty = unwrapped(cls(A=[], max_corners=max_corners))
+        return wrapped(cls, empty._replace(radii=radii, tables=_tables({"A": [A], "B2": [B2]})))
 
     def __repr__(self) -> str:
-        if self._radii:
-            return f"<Box: {'relative' if self._relative else 'absolute'}, entry by entry>"
-        count = max(directions.length for directions in self._directions.values())
-        return f"<Box: {counted(count, 'parameter')}>"
+        box = self._record
+        if box.radii:
+            return f"<Box: {'relative' if box.relative else 'absolute'}, entry by entry>"
+        return f"<Box: {counted(max(each.length for each in box.directions.values()), 'parameter')}>"
 
 
-def polytope_stacks(polytope: Polytope, plant: Plant) -> tuple[Array, Array]:
-    """Return the stacks of A and B2, checked against the plant; a shared B2 has length 1."""
-    A, B2 = polytope._A, plant.B2[None] if polytope._B2 is None else polytope._B2
-    _require_shape(A.shape[1:], "A", plant)
-    _require_shape(B2.shape[1:], "B2", plant)
-    return A, B2
+def polytope_stacks(polytope: Polytope, plant: Plant, labels: Labels) -> dict[str, Array]:
+    """Return the stacks of A and of any B2, checked against the plant."""
+    blocks, tables = unwrapped(polytope)
+    for key, stack in blocks.items():
+        _require_shape(stack.shape[1:], key, plant)
+    blocks = {key: stack.copy() if tables else stack for key, stack in blocks.items()}
+    for key, index in tables:
+        rows, columns = _orders(tables, key, index, labels)
+        blocks[key][index] = blocks[key][index][rows][:, columns]
+    return blocks
 
 
-def box_set(box: Box, plant: Plant, labels: Labels, memory_limit: float) -> PlantSet:
+def box_set(uncertainty: Box, plant: Plant, dt: TimeBase, labels: Labels, memory_limit: float) -> Hull:
     """Return the box around a plant, without the parameters that move nothing."""
-    n, m = plant.B2.shape
+    box, (n, m) = unwrapped(uncertainty), plant.B2.shape
     parameter, row, column, value, names = (
-        _entrywise(box, plant, labels, memory_limit) if box._radii else _listed(box, plant)
+        _entrywise(box, plant, labels, memory_limit) if box.radii else _listed(box, plant, labels)
     )
     if not names:
-        return single(plant)
+        return single(plant, dt)
     position = row * (n + m) + column
-    order = np.lexsort((position, parameter))
-    starts = np.searchsorted(parameter[order], np.arange(len(names) + 1))
-    directions = sparse.csr_array((value[order], position[order], starts), shape=(len(names), n * (n + m)))
-    most = box._max_corners or max(_FEWEST_CORNERS, _CORNERS * min(1, _STATES / n) ** 3)
-    return BoxSet(plant.A, plant.B2, plant.B1, directions, names, relaxed=2 ** len(names) > most)
+    ranks = np.lexsort((position, parameter))
+    starts = np.searchsorted(parameter[ranks], np.arange(len(names) + 1))
+    directions = sparse.csr_array((value[ranks], position[ranks], starts), shape=(len(names), n * (n + m)))
+    most = box.max_corners or max(_FEWEST_CORNERS, _CORNERS * min(1, _STATES / n) ** 3)
+    return BoxSet(plant, dt, directions, names, relaxed=2 ** len(names) > most)
 
 
-def _listed(box: Box, plant: Plant) -> tuple[Array, Array, Array, Array, tuple[str, ...]]:
+def _tables(given: dict[str, Any]) -> _Tables:
+    """Return the labels of the matrices that are tables."""
+    lists = {key: each for key, each in given.items() if isinstance(each, list | tuple)}
+    found = {(key, k): labels_of(matrix) for key, each in lists.items() for k, matrix in enumerate(each)}
+    return {place: names for place, names in found.items() if any(names)}
+
+
+def _orders(tables: _Tables, key: str, index: int, labels: Labels) -> tuple[Array, Array]:
+    """Return where each state, and each state or control, stands among a matrix's rows and columns."""
+    down, across = tables.get((key, index), (None, None))
+    signals, name = labels.states if key == "A" else labels.controls, f"{key} of uncertainty"
+    rows = np.arange(len(labels.states))[order(down, labels.states, name, "row")]
+    return rows, np.arange(len(signals))[order(across, signals, name, "column")]
+
+
+def _listed(box: _Ranges, plant: Plant, labels: Labels) -> tuple[Array, Array, Array, Array, tuple[str, ...]]:
     """Return the parameter, row, column in [A, B2] and value of each nonzero, and the parameters' names."""
     parts = []
-    for key, directions in box._directions.items():
+    for key, directions in box.directions.items():
         if directions.length:
             _require_shape(directions.shape, key, plant)
         row, column = np.divmod(directions.position, getattr(plant, key).shape[1])
-        parts.append((directions.parameter, row, column + (key == "B2") * len(plant.A), directions.value))
+        for place in (place for kind, place in box.tables if kind == key):
+            own, (rows, columns) = directions.parameter == place, _orders(box.tables, key, place, labels)
+            row[own], column[own] = np.argsort(rows)[row[own]], np.argsort(columns)[column[own]]
+        parts.append((directions.parameter, row, column + (key == "B2") * plant.order, directions.value))
     index, row, column, value = map(np.concatenate, zip(*parts, strict=True))
     moving = np.flatnonzero(np.bincount(index))
     return np.searchsorted(moving, index), row, column, value, tuple(f"theta[{k}]" for k in moving.tolist())
 
 
 def _entrywise(
-    box: Box, plant: Plant, labels: Labels, memory_limit: float
+    box: _Ranges, plant: Plant, labels: Labels, memory_limit: float
 ) -> tuple[Array, Array, Array, Array, tuple[str, ...]]:
     """Return the same as `_listed`, with one parameter an entry."""
     parts, names = [], list[str]()
     for key, signals in (("A", labels.states), ("B2", labels.controls)):
-        radius, nominal = box._radii[key], getattr(plant, key)
+        radius, nominal = box.radii[key], to_dense(getattr(plant, key))
         if sparse.issparse(radius):
             _require_shape(radius.shape, key, plant)
+            rows, columns = _orders(box.tables, key, 0, labels)
+            radius = radius[rows][:, columns]
             moves = np.zeros(nominal.shape, dtype=bool)
             moves[radius.nonzero()] = True
         else:
             moves = np.broadcast_to(radius != 0, nominal.shape)
-        if box._relative and radius.sum():
+        if box.relative and radius.sum():
             moves = moves & (nominal != 0)
         count = len(names) + int(np.count_nonzero(moves))
         what = f"the {count} parameters of uncertainty"
@@ -234,9 +275,9 @@ def _entrywise(
         value = (
             radius[row, column] if sparse.issparse(radius) and len(row) else np.full(len(row), radius.sum())
         )
-        if box._relative:
+        if box.relative:
             value = value * abs(nominal[row, column])
-        parts.append((row, column + (key == "B2") * len(plant.A), value))
+        parts.append((row, column + (key == "B2") * plant.order, value))
         pairs = zip(row.tolist(), column.tolist(), strict=True)
         names += [f"{key}[{labels.states[i]}, {signals[j]}]" for i, j in pairs]
     row, column, value = map(np.concatenate, zip(*parts, strict=True))
@@ -266,14 +307,17 @@ def _read_stack(stack: Any, key: str) -> Array:
     return array
 
 
-def _read_directions(matrices: Any, key: str) -> _Directions:
-    remedy = (
-        f"pass a list with one matrix a parameter, or use Box.absolute({key}=...) or Box.relative({key}=...)"
-    )
-    if sparse.issparse(matrices) or not np.iterable(matrices):
+def _listed_matrices(matrices: Any, key: str) -> list[Any]:
+    if sparse.issparse(matrices) or hasattr(matrices, "columns") or not np.iterable(matrices):
+        kind = type(matrices).__name__
         raise TypeError(
-            f"Box {key} must be a list of matrices, but is of type {type(matrices).__name__}; {remedy}"
+            f"Box {key} must be a list of matrices, but is of type {kind}; {_AS_LIST.format(key)}"
         )
+    return list(matrices)
+
+
+def _read_directions(matrices: list[Any], key: str) -> _Directions:
+    remedy = _AS_LIST.format(key)
     shape: tuple[int, ...] = ()
     positions, values = [np.empty(0, dtype=np.int64)], [np.empty(0)]
     for index, given in enumerate(matrices):

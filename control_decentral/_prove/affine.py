@@ -1,4 +1,4 @@
-"""The search for a Lyapunov matrix that is affine in the plant, for a fixed gain.
+"""The search for a Lyapunov matrix that is affine in the plant, where cells would be too many.
 
 A plant has a few *features* f_k, linear in its point, and W = W_0 + the sum of f_k W_k. The unknown X holds
 these matrices and the cost on its diagonal, and the slack off it, so the inequality is again U X T' + T X U'.
@@ -8,14 +8,14 @@ import numpy as np
 import pylops
 from scipy.linalg import block_diag
 
-from .._base.arrays import Array, join, plus_transpose, row_norms, scaled
+from .._base.arrays import Array, join, plus_transpose, row_norms, scaled, stacked
 from .._check.proof import Dependence, Proof
 from .._lmi.program import Candidate, Padding
 from .._lmi.scale import Scale
-from .._model.condition import cost_condition
-from .._model.sets import BoxSet, PlantSet, shifted
-from .._model.task import Task
-from ..conic import ConicProblem, Constraint, NonnegativeCone, PSDCone, Settings, Solution
+from .._lmi.subject import ClosedLoops
+from .._model.condition import Condition
+from .._model.loops import HullLoops
+from ..conic import ConicProblem, Constraint, NonnegativeCone, PSDCone, Settings
 from ..conic._normal import GRAM_COPIES, ROW_COPIES
 from ..conic._settings import require_memory
 from ..operators._packing import Packing
@@ -34,24 +34,26 @@ def feature_count(n: int) -> int:
     return min(max(fitting[0], min(fitting[1], 2)), FEATURES)
 
 
-def can_depend(plants: PlantSet) -> bool:
-    """Whether the set has vertices to tell apart, and is small enough."""
-    few = isinstance(plants, BoxSet) or plants.count <= VERTICES
-    return few and plants.count > 1 and not plants.relaxed and feature_count(plants.A.shape[-1]) > 0
+def can_depend(loops: HullLoops) -> bool:
+    """Whether the set has vertices to tell apart and one output, and is small enough."""
+    few = loops.count > 1 and (loops.is_box or loops.count <= VERTICES) and not loops.relaxed
+    return few and feature_count(loops.order) > 0 and not (loops.is_quadratic or loops.varying - {"B"})
 
 
-class DependentProgram:
+class AffineProgram:
     """Minimizes the largest cost over the vertices."""
 
     minimizes_cost = True
 
-    def __init__(self, task: Task, gain: Array, scale: Scale, padding: Padding, settings: Settings) -> None:
-        self.task, self.cost_unit, self.padded = task, scale.cost, bool(padding.cost)
-        self._gain, self._scale, self._settings = gain, scale, settings
-        self._K, self._plants = task.plant.state_gain(gain), shifted(task.plants, task.plant.discrete)
+    def __init__(
+        self, subject: ClosedLoops, condition: Condition, scale: Scale, padding: Padding, settings: Settings
+    ) -> None:
+        self.subject, self.cost_unit, self.padded = subject, scale.cost, bool(padding.cost)
+        self._condition, self._scale, self._settings, self._loops = condition, scale, settings, subject.hull
         t, n = scale.states, len(scale.states)
         self._pad = np.diag(padding.cost * scale.pad / t**2)
-        self._output = (task.plant.C - task.plant.D @ self._K) * t
+        _, _, self._output, direct = self._loops.mean(False).in_units(t)
+        self.cost_offset = float((direct**2).sum())
         self._features, self._extremes = self._choose_features()
         self._size = self._extremes.shape[1] * n
         slack = np.zeros((3 * n, 3 * n))
@@ -69,12 +71,11 @@ class DependentProgram:
         d, order = packing.size, packing.order
         floats = GRAM_COPIES * d**2 + 5 * d * len(self._extremes) + len(vertices) * ROW_COPIES * 2 * n * order
         require_memory(floats, self._settings, "A parameter-dependent Lyapunov matrix")
-        A, self._B2, B1 = self._plants.take(vertices)
-        X, B1, identity = scaled(A - self._B2 @ self._K, 1 / t, t), scaled(B1, 1 / t), np.eye(n)
-        weights = np.c_[np.ones(len(vertices)), self._plants.corners(vertices) @ self._features]
+        (X, B1, _, _), identity = self._loops.take(vertices).in_units(t), np.eye(n)
+        weights = np.c_[np.ones(len(vertices)), self._loops.corners(vertices) @ self._features]
         U, T = np.zeros((2, len(vertices), 2 * n, order))
         U[..., : self._size] = np.kron(
-            weights[:, None, :], np.kron([[-1], [-self.task.plant.discrete / 2]], identity)
+            weights[:, None, :], np.kron([[-1], [-self.subject.discrete / 2]], identity)
         )
         T[:, n:, : self._size] = np.tile(identity, self._size // n)
         U[..., self._size : -n - 1] = np.diag(self._slack_rows)
@@ -100,19 +101,11 @@ class DependentProgram:
         slopes = np.tensordot(self._features, matrices[1:], 1)
         W, slopes = (plus_transpose(scaled(each, t, t)) / 2 for each in (matrices[0], slopes))
         dependence = Dependence(slopes, scaled(slack, np.r_[t, t], t))
-        return Candidate(self._gain, [Proof(cost_condition(self.task.plant), W, None, dependence)])
+        return Candidate(self.subject.loops, [Proof(self._condition, W, None, dependence)])
 
     def sizes(self, x: Array) -> tuple[Array, Array]:
         """Return the standard deviations of the states at the mean plant, and the scale's for the inputs."""
         return self._scale.states * np.sqrt(abs(self._split(x)[0][0].diagonal())), self._scale.inputs
-
-    def gradient(self, solution: Solution) -> Array:
-        """Return the derivative of the last problem's optimum by the state gain, in the user's units."""
-        t, n, (matrices, slack) = self._scale.states, len(self._pad), self._split(solution.x)
-        worst = np.tensordot(solution.multipliers[0] @ self._extremes, matrices, 1)
-        Z = scaled(solution.multipliers[1].reshape(-1, 2 * n, 2 * n), self._rows, self._rows)
-        pull = (scaled(self._B2, 1 / t).mT @ Z[:, :n]).sum(axis=0) @ slack
-        return 2 * (self.cost_unit * pull - self.task.plant.D.T @ self._output @ worst) * t
 
     def _split(self, x: Array) -> tuple[Array, Array]:
         n, size = len(self._pad), self._size
@@ -125,17 +118,17 @@ class DependentProgram:
 
         A box gives the parameters that move the loop most, and a polytope the principal axes of its vertices.
         """
-        plants, t, most = self._plants, self._scale.states, feature_count(len(self._pad))
-        A, B2, B1 = (
-            each - centre
-            for each, centre in zip(
-                plants.at(np.eye(len(plants.centre))), plants.at(plants.centre[None]), strict=True
-            )
+        plants, t, most, rates = (
+            self._loops,
+            self._scale.states,
+            feature_count(len(self._pad)),
+            self._scale.rates,
         )
-        rates = self._scale.rates
-        moves = join([[scaled(A - B2 @ self._K, 1 / t / rates, t), scaled(B1, 1 / t / rates**0.5)]])
+        ends, centre = plants.at(np.eye(len(plants.centre))), plants.mean(False)
+        X, B = scaled(ends.X - centre.X, 1 / t / rates, t), scaled(ends.B - centre.B, 1 / t / rates**0.5)
+        moves = join([[X, stacked(B, len(X))]])
         moves = moves.reshape(len(moves), -1)
-        if isinstance(plants, BoxSet):
+        if plants.is_box:
             features = np.eye(len(moves))[:, np.argsort(-row_norms(moves))[:most]]
             count = features.shape[1]
             extremes = (np.arange(2**count)[:, None] >> np.arange(count) & 1) * 2.0 - 1

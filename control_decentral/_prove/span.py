@@ -1,103 +1,62 @@
-"""Lyapunov matrices from matrix equations, which take cubic work where a dense search takes far more."""
+"""A common Lyapunov matrix from Gramians, which take cubic work where a dense search takes far more."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 
 import numpy as np
 import pylops
 
 from .._base.arrays import Array, plus_transpose, scaled, to_dense
-from .._base.equations import Lyapunov, regulator
+from .._base.lyapunov import Lyapunov, change
 from .._check.proof import Proof, Relaxation
 from .._lmi.program import Candidate, Padding
 from .._lmi.relaxation import rank_one_factors
 from .._lmi.scale import Scale
-from .._model.condition import Condition, cost_condition
-from .._model.plant import Plant
-from .._model.sets import BoxSet, Plants, mean_plant, shifted
-from .._model.task import Task
+from .._lmi.subject import ClosedLoops
+from .._model.condition import Condition
+from .._model.feedback import Loop
 from ..conic import ConicProblem, Constraint, PSDCone, Settings
 from ..conic._settings import require_memory
 
-#: The paddings that are tried for a lone plant.
-PADS = 10.0 ** np.arange(-9, 6, 2)
-#: Those for a relaxed box, and the most steps of its iteration.
+#: The paddings that are tried for a relaxed box, and the most steps of its iteration.
 RELAXED_PADS, RELAXED_STEPS = (1e-5, 1e-3, 1e-1), 80
 #: A span holds the Gramians of this many vertices, and this many steps towards a common matrix.
 GRAMIANS, STEPS = 4, 10
 
 
-def lone_proofs(plant: Plant, gain: Array, condition: Condition, scale: Scale) -> Iterator[Proof]:
-    """Yield proposals for a set of one plant, with more and more padding."""
-    K, t, n = plant.state_gain(gain), scale.states, len(plant.A)
-    X = scaled(plant.A - condition.shift * np.eye(n) - plant.B2 @ K, 1 / t, t)
-    B1, output = scaled(plant.B1, 1 / t), (plant.C - plant.D @ K) * t
-    if condition.gamma is not None:
-        matrices = _bounded_real(X, B1, output, plant, condition.gamma, scale.rates)
-    elif len(condition.M) > 1:
-        # In the coordinates of the eigenvectors, the identity proves any region that holds the poles.
-        vectors = np.linalg.eig(X)[1]
-        matrices = iter([(vectors @ vectors.conj().T).real])
-    elif not (loop := Lyapunov(X, condition.curvature)).stable:
-        return
-    elif condition.noisy:
-        exact, extra = loop.covariance(B1 @ B1.T), loop.covariance(np.diag(scale.pad / t**2))
-        matrices = (exact + pad * extra for pad in PADS)
-    else:
-        matrices = iter([loop.covariance(np.diag(scale.rates))])
-    for W in matrices:
-        yield Proof(condition, plus_transpose(scaled(W, t, t)) / 2)
-
-
-def _bounded_real(
-    X: Array, B1: Array, output: Array, plant: Plant, gamma: float, rates: Array
-) -> Iterator[Array]:
-    """Solve the Riccati equation of the bounded real lemma, with less and less to spare."""
-    for spare in (1e-2, 1e-4, 1e-6, 1e-8):
-        corner = plant.Dw @ plant.Dw.T - (1 - spare) * gamma**2 * np.eye(len(output))
-        noise = B1 @ B1.T + spare * np.diag(rates)
-        with suppress(np.linalg.LinAlgError):
-            yield regulator(X.T, output.T, noise, corner, B1 @ plant.Dw.T, plant.discrete)[1]
-
-
 def relaxed_proofs(
-    plant: Plant, box: BoxSet, gain: Array, scale: Scale, pause: Callable[[], object]
+    box: ClosedLoops, condition: Condition, scale: Scale, pause: Callable[[], object]
 ) -> Iterator[Proof]:
     """Yield proposals for the cost over a relaxed box, with more and more padding.
 
     They are limits of W <- the Gramian for the noise B1 B1' + b L b' + g inv(L) g'. Each multiplier in L
     balances its two terms' prices under the cost-to-go P. `pause` may raise to give up.
     """
-    K, t, n = plant.state_gain(gain), scale.states, len(plant.A)
-    X, factors = (
-        scaled(plant.A - plant.discrete * np.eye(n) - plant.B2 @ K, 1 / t, t),
-        rank_one_factors(box, scale),
-    )
-    if not (loop := Lyapunov(X, plant.discrete)).stable:
+    t, n, discrete, factors = scale.states, box.order, box.discrete, rank_one_factors(box, scale)
+    X, B1, output, _ = box.hull.mean(False).in_units(t)
+    if not (loop := Lyapunov(X, discrete)).stable:
         return
-    B1, output = scaled(plant.B1, 1 / t), (plant.C - plant.D @ K) * t
-    b, c = scaled(to_dense(factors.b), 1 / t), scaled(factors.c[:n] - K.T @ factors.c[n:], t)
-    ahead = np.eye(n) + plant.discrete * X
+    b, c = scaled(to_dense(factors.b), 1 / t), scaled(to_dense(factors.c), t)
+    ahead = np.eye(n) + discrete * X
     weight = output.T @ output + RELAXED_PADS[0] * scale.cost / n * np.eye(n)
     for pad in RELAXED_PADS:
         noise = B1 @ B1.T + np.diag(pad * scale.pad / t**2)
-        W, P, change = loop.covariance(noise), loop.cost_to_go(weight), np.inf
+        W, P, step = loop.covariance(noise), loop.cost_to_go(weight), np.inf
         for _ in range(RELAXED_STEPS):
             pause()
             g = ahead @ W @ c
             sizes, Pg = np.sqrt(abs(((P @ b) * b).sum(axis=0))), P @ g
             own = np.sqrt(abs((Pg * g).sum(axis=0)) + (pad * sizes**2) ** 2 / np.trace(P @ W)) / sizes
             # In discrete time the multipliers must also exceed c' W c.
-            multipliers = own + (abs(c.T @ W @ c) @ sizes / sizes if plant.discrete else 0)
-            if not change > 1e-2 * pad:
+            multipliers = own + (abs(c.T @ W @ c) @ sizes / sizes if discrete else 0)
+            if not step > 1e-2 * pad:
                 break
             following = loop.covariance(noise + (b * multipliers) @ b.T + (g / own) @ g.T)
-            W, change = following, abs(following - W).max() / abs(W).max()
+            W, step = following, abs(following - W).max() / abs(W).max()
             P = loop.cost_to_go(weight + plus_transpose((c / own) @ Pg.T @ ahead))
-        if not change < 1e-2:
+        if not step < 1e-2:
             return
         relaxation = Relaxation(*factors, multipliers[None])
-        yield Proof(cost_condition(plant), plus_transpose(scaled(W, t, t)) / 2, relaxation)
+        yield Proof(condition, plus_transpose(scaled(W, t, t)) / 2, relaxation)
 
 
 class SpanProgram:
@@ -111,19 +70,18 @@ class SpanProgram:
 
     def __init__(
         self,
-        task: Task,
-        gain: Array,
+        subject: ClosedLoops,
+        condition: Condition,
         known: Sequence[Proof],
         scale: Scale,
         padding: Padding,
         settings: Settings,
     ) -> None:
-        self.task, self.cost_unit, self.padded = task, scale.cost, bool(padding.cost)
-        self._gain, self._scale, self._settings = gain, scale, settings
-        self._K, self._plants = task.plant.state_gain(gain), shifted(task.plants, task.plant.discrete)
-        t = scale.states
+        self.subject, self.cost_unit, self.padded = subject, scale.cost, bool(padding.cost)
+        self._condition, self._scale, self._settings, t = condition, scale, settings, scale.states
         self._pad, self._rows = np.diag(padding.cost * scale.pad / t**2), scale.rates**-0.5
-        self._output = (task.plant.C - task.plant.D @ self._K) * t
+        _, _, self._output, direct = subject.hull.mean(False).in_units(t)
+        self.cost_offset = float((direct**2).sum())
         self._basis = np.array([scaled(to_dense(proof.W), 1 / t, 1 / t) for proof in known]).reshape(
             -1, len(t), len(t)
         )
@@ -132,10 +90,10 @@ class SpanProgram:
         """Return the problem at some vertices, with a span that has grown to suit them."""
         n, count = len(self._rows), len(self._basis) + GRAMIANS + STEPS
         require_memory((8.0 * count + 40) * len(vertices) * n**2, self._settings, "The span of Gramians")
-        X, noise = self._loops(self._plants.take(vertices))
+        X, noise = self._loops(self.subject.hull.take(vertices))
         matrices = np.concatenate([self._basis, self._proposals(X, noise)])
         self._basis = _orthonormal(matrices)
-        columns = scaled(-self._change(X, self._basis[:, None]), self._rows, self._rows)
+        columns = scaled(-change(X, self._basis[:, None], self.subject.discrete), self._rows, self._rows)
         offset = np.broadcast_to(-scaled(noise, self._rows, self._rows), X.shape)
         cost = np.tensordot(self._basis, self._output.T @ self._output, 2) / self.cost_unit
         operator = pylops.MatrixMult(columns.reshape(len(columns), -1).T)
@@ -144,30 +102,25 @@ class SpanProgram:
     def read(self, x: Array) -> Candidate:
         """Return the proof in the user's units."""
         W = scaled(np.tensordot(x, self._basis, 1), self._scale.states, self._scale.states)
-        return Candidate(self._gain, [Proof(cost_condition(self.task.plant), plus_transpose(W) / 2)])
+        return Candidate(self.subject.loops, [Proof(self._condition, plus_transpose(W) / 2)])
 
     def sizes(self, x: Array) -> tuple[Array, Array]:
         """Return the scale's own sizes: the span does not depend on them much."""
         return self._scale.states, self._scale.inputs
 
-    def _loops(self, plants: Plants) -> tuple[Array, Array]:
-        t = self._scale.states
-        B1 = scaled(plants.B1, 1 / t)
-        return scaled(plants.A - plants.B2 @ self._K, 1 / t, t), B1 @ B1.mT + self._pad
-
-    def _change(self, X: Array, W: Array) -> Array:
-        product = X @ W
-        return plus_transpose(product + product @ X.mT / 2 if self.task.plant.discrete else product)
+    def _loops(self, loops: Loop) -> tuple[Array, Array]:
+        X, B, _, _ = loops.in_units(self._scale.states)
+        return X, B @ B.mT + self._pad
 
     def _proposals(self, X: Array, noise: Array) -> Array:
-        discrete, rows, noise = self.task.plant.discrete, self._rows, np.broadcast_to(noise, X.shape)
+        discrete, rows, noise = self.subject.discrete, self._rows, np.broadcast_to(noise, X.shape)
         loops = [(Lyapunov(X[index], discrete), noise[index]) for index in range(len(X))[-GRAMIANS:]]
         matrices = [loop.covariance(own) for loop, own in loops if loop.stable]
-        centre, cover = self._loops(mean_plant(self._plants))
+        centre, cover = self._loops(self.subject.hull.mean(False))
         mean = Lyapunov(centre, discrete)
         for _ in range(STEPS):
             matrices.append(mean.covariance(cover))
-            added = scaled(self._change(X, matrices[-1]) + noise + cover, rows, rows)
+            added = scaled(change(X, matrices[-1], discrete) + noise + cover, rows, rows)
             cover = scaled(_upper_bound(added), 1 / rows, 1 / rows)
         return np.array(matrices)
 

@@ -2,31 +2,25 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-from control import StateSpace
+from control import StateSpace, TransferFunction
 
-from .._base.arrays import Array
+from .._base.arrays import Array, to_dense
+from .._base.wrapper import Wrapper, unwrapped
 from .._check.certificate import Certificate
+from .._model.channels import COST
 from .._model.describe import describe_like
-from .._model.task import Task
-from .._storage import stored
+from .._model.loops import Closing
+from .._model.system import signal_names
 from ..conic import Solution
+from . import stored
+from .record import Record
 from .summaries import controller_report
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-class Record(NamedTuple):
-    """What a controller was designed for, and how."""
-
-    task: Task
-    certificate: Certificate
-    solution: Solution | None
-    refined: bool
-    seconds: float
 
 
 def checked_name(name: Any) -> str | None:
@@ -38,11 +32,12 @@ def checked_name(name: Any) -> str | None:
     return name
 
 
-class Controller(StateSpace):
-    """A static controller with a certificate. `decentralized_h2` returns it; it is not built directly.
+class Controller(StateSpace, Wrapper[Record]):
+    """A controller with a certificate. `decentralized_h2` returns it; it is not built directly.
 
-    As a `StateSpace` it maps the states (or the measurements) to the controls, so its ``D`` is ``-gain``,
-    and `control.feedback` needs ``sign=1``. It copies and pickles, and a pickle opens in every later
+    As a `StateSpace` it maps the states (or the measurements) to the controls in positive
+    feedback, so its ``D`` is ``-gain``, and `control.feedback` needs ``sign=1``.
+    It copies and pickles, and a pickle opens in every later
     release. Arithmetic on it gives a plain `StateSpace`, which carries no guarantee.
 
     Examples
@@ -58,23 +53,63 @@ class Controller(StateSpace):
     """
 
     def __init__(self, record: Record, name: str | None = None) -> None:
-        self._record = record
-        gain, labels = record.certificate._gain, record.task.labels
-        (m, p), dt = gain.shape, record.task.plant.dt
-        matrices = np.zeros((0, 0)), np.zeros((0, p)), np.zeros((m, 0)), 0.0 - gain
+        self._record, self._certificate, labels = record, Certificate(record.verified), record.task.labels
         super().__init__(
-            *matrices, dt=dt, inputs=list(labels.measurements), outputs=list(labels.controls), name=name
+            *(np.array(to_dense(each)) for each in record.verified.controller[:4]),
+            dt=record.task.plants.dt,
+            inputs=signal_names(labels.measurements),
+            outputs=list(labels.controls),
+            states=list(record.anatomy.states),
+            name=name,
+            remove_useless_states=False,
         )
 
     @property
     def gain(self) -> Array:
-        """A copy of K in ``u = -K x``, as `control.lqr` returns it; exactly zero off the structure."""
-        return self.certificate._gain + 0.0
+        """A copy of K in ``u = -K x``, as `control.lqr` returns it; exactly zero off the structure.
+
+        For a controller with states, it is the direct term alone.
+        """
+        return self._record.verified.controller.gain
+
+    @property
+    def terms(self) -> dict[str, Array]:
+        """For `PI` and `PID`: copies of "kp", "ki" and "kd", each shaped like the structure.
+
+        Else it is empty.
+        """
+        return {name: np.array(to_dense(gain)) for name, gain in self._record.anatomy.terms.items()}
+
+    @property
+    def stations(self) -> list[StateSpace]:
+        """One system for each set of controls that read the same signals, with only those signals.
+
+        These are what gets deployed. They are in positive feedback, and bear this controller's signal names.
+        """
+        (A, B, C, D), found = map(to_dense, self._record.verified.controller[:4]), []
+        inputs, outputs, states = (
+            np.array(each, object) for each in (self.input_labels, self.output_labels, self.state_labels)
+        )
+        for controls, reads, own in self._record.anatomy.stations:
+            matrices = (
+                A[np.ix_(own, own)],
+                B[np.ix_(own, reads)],
+                C[np.ix_(controls, own)],
+                D[np.ix_(controls, reads)],
+            )
+            names = {"inputs": [*inputs[reads]], "outputs": [*outputs[controls]], "states": [*states[own]]}
+            name = f"{self.name}_{outputs[controls[0]]}"
+            found.append(
+                StateSpace(
+                    *matrices, dt=self._record.task.plants.dt, name=name, remove_useless_states=False, **names
+                )
+            )
+        return found
 
     @property
     def cost_bound(self) -> float:
         """The squared H2 norm from w to z that no plant of the set exceeds."""
-        return self.certificate.cost_bound
+        return self._record.verified.bound
 
     @property
     def h2_bound(self) -> float:
@@ -84,7 +119,7 @@ class Controller(StateSpace):
     @property
     def certificate(self) -> Certificate:
         """The checked proof of the bound and of the requirements."""
-        return self._record.certificate
+        return self._certificate
 
     @property
     def solution(self) -> Solution | None:
@@ -94,32 +129,42 @@ class Controller(StateSpace):
         """
         return self._record.solution
 
-    def closed_loop(self, plant: StateSpace | None = None) -> StateSpace:
+    def closed_loop(self, plant: StateSpace | TransferFunction | None = None) -> StateSpace:
         """Return the closed loop from the disturbances w to the performance outputs z.
 
         Parameters
         ----------
-        plant : control.StateSpace, optional
+        plant : control.StateSpace or control.TransferFunction, optional
             A system laid out like the one of the design, which is the default. The guarantee holds only
             if it lies in the set.
 
         Returns
         -------
         control.StateSpace
-            With the design's signal names.
+            With the design's signal names, and the plant's states before the controller's. Its squared H2
+            norm is the cost, so the weighted integrators of `PI` and `PID` are its last outputs.
         """
-        task = self._record.task
-        data, labels = task.plant if plant is None else describe_like(task, plant), task.labels
-        K = data.state_gain(self.gain)
+        task, controller, own = (
+            self._record.task,
+            self._record.verified.controller,
+            self._record.anatomy.states,
+        )
+        data, states = (task.plant, task.labels.states) if plant is None else describe_like(task, plant)
+        X, B, C, D = Closing(data, controller, COST, task.discrete)(data.shifted(task.discrete)).map(to_dense)
         return StateSpace(
-            data.A - data.B2 @ K,
-            data.B1,
-            data.C - data.D @ K,
-            data.Dw,
-            dt=data.dt,
-            states=list(labels.states),
-            inputs=list(labels.disturbances),
-            outputs=list(labels.outputs),
+            X + task.discrete * np.eye(len(X)),
+            B,
+            C,
+            D,
+            dt=task.plants.dt,
+            states=[*states, *own],
+            inputs=list(task.labels.disturbances)
+            if B.shape[1] == len(task.labels.disturbances)
+            else B.shape[1],
+            outputs=signal_names([*task.labels.outputs, *(own[k] for k in controller.penalty.nonzero()[1])])
+            if len(states) == task.plant.order or not task.layout.weighs_states
+            else len(C),
+            remove_useless_states=False,
         )
 
     def summary(self) -> str:
@@ -131,7 +176,7 @@ class Controller(StateSpace):
             Bounds in it are rounded up. A dot stands for an entry that the structure forbids, and a large
             gain is shown by its corners.
         """
-        return controller_report(self).text()
+        return controller_report(self._record, self).text()
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the gain with its signal names. Entries that the structure forbids are grey.
@@ -148,7 +193,7 @@ class Controller(StateSpace):
         from .._base.plot_pattern import plot_gain
 
         task = self._record.task
-        read = "state" if task.plant.Cy is None else "measurement"
+        read = "measurement" if task.layout.nmeas else "state"
         return plot_gain(self.gain, task.mask, self.output_labels, self.input_labels, read, ax)
 
     def plot_poles(self, ax: "Axes | None" = None) -> "Axes":
@@ -165,8 +210,7 @@ class Controller(StateSpace):
         """
         from .plot_poles import plot_poles
 
-        conditions = [proof.condition for proof in self.certificate._proofs]
-        return plot_poles(self._record.task, self.gain, conditions, ax)
+        return plot_poles(self._record, ax)
 
     def plot_response(
         self,
@@ -203,7 +247,7 @@ class Controller(StateSpace):
         """
         from .plot_response import plot_response
 
-        return plot_response(self._record.task, self.gain, disturbance, signals, kind, duration, ax)
+        return plot_response(self._record, disturbance, signals, kind, duration, ax)
 
     def __str__(self) -> str:
         return self.summary()
@@ -213,22 +257,40 @@ class Controller(StateSpace):
 
     def _repr_html_(self) -> str:
         # python-control's Markdown form is this one too, and it has no LaTeX form.
-        return controller_report(self).html()
+        return controller_report(self._record, self).html()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return stored("Controller", **self._state())
+        return stored.reduced("Controller", controller_state(self))
 
-    def _state(self) -> dict[str, Any]:
-        """Return the record, and what a user can change on any StateSpace. Copies are made from it too."""
-        system = {"name": self.name, "inputs": self.input_labels, "outputs": self.output_labels}
-        system |= {"D": np.array(self.D), "dt": self.dt, "repr_format": self._repr_format}
-        return {"record": self._record._asdict(), **system}
 
-    @classmethod
-    def _restored(
-        cls, record: dict[str, Any], D: Array, dt: Any, repr_format: str | None, **names: Any
-    ) -> "Controller":
-        controller = cls(Record(**record), "restored")
-        controller.update_names(**names)
-        controller.D, controller.dt, controller._repr_format = D, dt, repr_format
-        return controller
+def controller_state(controller: Controller) -> dict[str, Any]:
+    """Return the record, and what a user can change on any StateSpace, as plain data.
+
+    Copies are made from it too.
+    """
+    record = unwrapped(controller)
+    pairs = (
+        (key, getattr(controller, key), to_dense(own))
+        for key, own in zip("ABCD", record.verified.controller, strict=False)
+    )
+    return {
+        "record": stored.dump_record(record),
+        "name": controller.name,
+        "inputs": controller.input_labels,
+        "outputs": controller.output_labels,
+        "states": controller.state_labels,
+        "changed": {key: np.array(matrix) for key, matrix, own in pairs if not np.array_equal(matrix, own)},
+        "dt": stored.plain(controller.dt),
+        "repr_format": vars(controller)["_repr_format"],
+        "params": dict(controller.params),
+    }
+
+
+def restored_controller(state: dict[str, Any]) -> Controller:
+    """Undo `controller_state`."""
+    controller = Controller(stored.load_record(state["record"]), "restored")
+    controller.update_names(**{key: state[key] for key in ("name", "inputs", "outputs", "states")})
+    controller.__dict__.update(
+        state["changed"], dt=state["dt"], params=state["params"], _repr_format=state["repr_format"]
+    )
+    return controller

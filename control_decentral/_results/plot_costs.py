@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from .._base.arrays import Array
 from .._base.axes import checked_axes
-from .._check.certificate import rounded_up
+from .._base.tables import rounded_up
 from .._design.assessment import Assessment
 
 #: A cost axis is logarithmic if its values span more than this factor.
@@ -18,7 +18,7 @@ WIDE = 20
 
 def plot_costs(facts: Assessment, verdict: str, ax: Any) -> Axes:
     """Draw the sampled costs in ascending order, between the lines that enclose them."""
-    ax, bound = checked_axes(ax), facts.certificate.cost_bound if facts.certificate else np.inf
+    ax, bound = checked_axes(ax), facts.verified.bound if facts.verified else np.inf
     costs = np.concatenate([facts.corners, facts.interior])
     places = np.empty(len(costs))
     places[np.argsort(costs, kind="stable")] = 100 * (np.arange(len(costs)) + 0.5) / len(costs)

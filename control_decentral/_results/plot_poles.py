@@ -9,9 +9,10 @@ from matplotlib.patches import Patch
 
 from .._base.arrays import Array
 from .._base.axes import checked_axes
+from .._model.channels import Poles
 from .._model.condition import Condition, stability_condition
-from .._model.task import Task
-from .samples import sampled_loops
+from .record import Record
+from .samples import caption, sampled_loops
 
 #: The axes turn logarithmic where the fastest pole is this many times the slowest.
 STIFF = 200
@@ -20,17 +21,23 @@ RESOLUTION = 800
 REGION = "#d5ecd0"
 
 
-def plot_poles(task: Task, gain: Array, conditions: Sequence[Condition], ax: Any) -> Axes:
-    """Draw the poles of sampled plants. Of the conditions, those without noise are regions."""
-    ax, loops = checked_axes(ax), sampled_loops(task, gain)
-    poles, handles = np.linalg.eigvals(loops.A), list[Any]()
-    if len(poles) > 1:
-        others = poles[1:].ravel()
-        handles += ax.plot(others.real, others.imag, ".", color="C0", ms=3, alpha=0.5, label="sampled plants")
-    size = 7 if poles.shape[1] <= 50 else 3
-    handles += ax.plot(poles[0].real, poles[0].imag, "x", color="black", ms=size, label="nominal plant")
+def plot_poles(record: Record, ax: Any) -> Axes:
+    """Draw the poles of sampled plants. Of the proofs' conditions, those without noise are regions."""
+    task, conditions = record.task, [proof.condition for proof in record.verified.proofs]
+    ax, loops, handles = (
+        checked_axes(ax),
+        sampled_loops(task.plants, record.verified.controller, Poles()),
+        list[Any](),
+    )
+    nominal, *others = (np.linalg.eigvals(loop.X) + task.discrete for loop in loops)
+    poles = np.concatenate([nominal, *others])
+    if others:
+        rest = poles[len(nominal) :]
+        handles += ax.plot(rest.real, rest.imag, ".", color="C0", ms=3, alpha=0.5, label="sampled plants")
+    size = 7 if len(nominal) <= 50 else 3
+    handles += ax.plot(nominal.real, nominal.imag, "x", color="black", ms=size, label="nominal plant")
     style: dict[str, Any] = {"color": "C3", "linewidth": 1, "label": "stability boundary"}
-    if task.plant.discrete:
+    if task.discrete:
         circle = np.exp(1j * np.pi * np.linspace(-1, 1, 801) ** 3)  # finest near 1, where the view may zoom
         handles += ax.plot(circle.real, circle.imag, **style)
         _frame_discrete(ax, poles)
@@ -38,11 +45,11 @@ def plot_poles(task: Task, gain: Array, conditions: Sequence[Condition], ax: Any
         handles.append(ax.axvline(0, **style))
         _frame_continuous(ax, poles)
     if regions := [condition for condition in conditions if not condition.noisy]:
-        _shade(ax, [stability_condition(task.plant), *regions])
+        _shade(ax, [stability_condition(task.discrete), *regions])
         handles.append(Patch(color=REGION, label="required region"))
-    unit = "" if task.plant.discrete else " (1/s)"
+    unit = "" if task.discrete else " (1/s)"
     ax.set(xlabel="real part" + unit, ylabel="imaginary part" + unit)
-    ax.set_title(f"Closed-loop poles of {loops.caption}")
+    ax.set_title(f"Closed-loop poles of {caption(loops)}")
     ax.grid(alpha=0.3)
     ax.legend(handles=handles, loc="upper left", ncols=2, fontsize="small")
     return ax

@@ -11,9 +11,11 @@ from scipy.linalg import expm
 
 from .._base.arrays import Array
 from .._base.axes import checked_axes, literal
+from .._model.channels import COST
 from .._model.checks import suggestion, whole_number
 from .._model.task import Task
-from .samples import sampled_loops
+from .record import Record
+from .samples import caption, sampled_loops
 
 #: A response has this many time steps, or up to the second number where it oscillates.
 STEPS, MOST_STEPS = 400, 3000
@@ -50,20 +52,24 @@ class _Experiment(NamedTuple):
         return times, np.array(outputs)
 
 
-def plot_response(
-    task: Task, gain: Array, disturbance: Any, signals: Any, kind: Any, duration: Any, ax: Any
-) -> Axes:
+def plot_response(record: Record, disturbance: Any, signals: Any, kind: Any, duration: Any, ax: Any) -> Axes:
     """Draw the nominal response of some signals, each inside the band of all sampled plants."""
+    task, gain = record.task, record.verified.controller.gain
     column = _read_disturbance(disturbance, task.labels.disturbances)
     names, C = _read_signals(signals, task, gain, column)
     if not isinstance(kind, str) or kind not in ("impulse", "step"):
         raise ValueError(f'kind must be "impulse" or "step", but is {kind!r}')
     duration = None if duration is None else _read_duration(duration)
-    ax, loops, dt = checked_axes(ax), sampled_loops(task, gain), float(task.plant.dt or 0)
+    ax, loops, dt = (
+        checked_axes(ax),
+        sampled_loops(task.plants, record.verified.controller, COST),
+        float(task.plants.dt or 0),
+    )
 
-    experiment = _experiment(loops.A, loops.B1[..., column], dt, kind == "step")
+    A = np.array([loop.X for loop in loops]) + task.discrete * np.eye(len(loops[0].X))
+    experiment = _experiment(A, np.array([loop.B[:, column] for loop in loops]), dt, kind == "step")
     nominal = _Experiment(experiment.A[:1], experiment.start[:1], dt)
-    poles = np.linalg.eigvals(loops.A[0]).astype(complex)
+    poles = np.linalg.eigvals(A[0]).astype(complex)
     poles = np.log(np.where(abs(poles) < 1e-3, 1e-3, poles)) / dt if dt else poles
     if duration is None or signals is None:
         span, response = _settled(nominal, C, poles) if duration is None else nominal.run(C, duration, STEPS)
@@ -83,8 +89,8 @@ def plot_response(
                 times, values.min(axis=0), values.max(axis=0), step="post" if held else None, **band
             )
     title = f"{kind.capitalize()} response to {literal(task.labels.disturbances[column])}"
-    title += f"\nbands: range of {loops.caption}" if len(loops.A) > 1 else ""
-    ax.set(xlabel="sample" if task.plant.dt is True else "time (s)", xlim=(0, times[-1]), title=title)
+    title += f"\nbands: range of {caption(loops)}" if len(loops) > 1 else ""
+    ax.set(xlabel="sample" if task.plants.dt is True else "time (s)", xlim=(0, times[-1]), title=title)
     ax.grid(alpha=0.3)
     low, high = ax.get_ylim()
     ax.set_ylim(low, high + 0.08 * -(-len(names) // 2) * (high - low))
@@ -142,16 +148,17 @@ def _read_disturbance(disturbance: Any, names: Sequence[str]) -> int:
 
 def _read_signals(signals: Any, task: Task, gain: Array, column: int) -> tuple[list[str], Array]:
     """Return the names, and each signal's row on the states and the disturbance."""
-    plant, labels, K = task.plant, task.labels, task.plant.state_gain(gain)
+    plant, labels = task.plant.in_form(False), task.labels
+    K = gain @ plant.C2
     x = np.eye(len(plant.A), len(plant.A) + 1)
-    z = np.column_stack([plant.C - plant.D @ K, plant.Dw[:, column]])
+    z = np.column_stack([plant.C1 - plant.D12 @ K, plant.D11[:, column]])
     if signals is None:
         # Weights give outputs that bear the states' names but not their values.
-        return (list(labels.states), x) if task.weights else (list(labels.outputs), z)
+        return (list(labels.states), x) if task.layout.weights else (list(labels.outputs), z)
     if not isinstance(signals, Iterable):
         raise TypeError(f"signals must be a name or a list of names, but is {signals!r}")
     names = [signals] if isinstance(signals, str) else list(signals)
-    rows = dict(zip(labels.measurements, x if plant.Cy is None else plant.Cy @ x, strict=True))
+    rows = dict(zip(labels.measurements, plant.C2 @ x, strict=True))
     rows.update(zip(labels.outputs, z, strict=True))
     rows.update(zip(labels.controls, np.pad(-K, ((0, 0), (0, 1))), strict=True))
     rows.update(zip(labels.states, x, strict=True))

@@ -2,32 +2,29 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
+from control import StateSpace
 
-from .._base.tables import grid
-from .._check.certificate import rounded_up
+from .._base.arrays import nonzeros
+from .._base.tables import grid, rounded_up
+from .._check.certificate import Certificate
+from .._design.assessment import Assessment
 from .._model.checks import counted
 from .._model.sets import BoxSet
-from .._model.system import implied_disturbances
 from .._model.task import Task
 from ..conic import Solution, Status
+from .record import Record
 from .report import Report
-
-if TYPE_CHECKING:
-    from .._api.analyze import Analysis
-    from .._api.path import SparsityPath
-    from .controller import Controller
 
 #: A list of names is cut off after this many.
 LISTED = 8
 
 
-def controller_report(controller: "Controller") -> Report:
+def controller_report(record: Record, controller: StateSpace) -> Report:
     """Return the gain, what is proved of it, and how it was found."""
-    task, certificate, solution, refined, seconds = controller._record
-    gain, mask, read = controller.gain, task.mask, _read(task)
+    task, verified, _, solution, refined, seconds, notes = record
+    gain, mask, read, certificate = verified.controller.gain, task.mask, _read(task), Certificate(verified)
     table = grid(
         controller.output_labels,
         controller.input_labels,
@@ -36,13 +33,14 @@ def controller_report(controller: "Controller") -> Report:
     changed = "D was changed after the design. Everything here holds for the gain above, not for that D."
     facts = {
         "Warning": "" if np.array_equal(controller.D, -gain) else changed,
-        "Cost bound": f"{_bound(controller.cost_bound)}, certificate: {certificate.kind}",
+        "Cost bound": f"{_bound(verified.bound)}, certificate: {certificate.kind}",
         "Guarantee": certificate.guarantee,
         "Coverage": task.coverage,
         **_signals(task),
         "Solver": _solver(task, solution, refined),
         "Refinement": "Local descent: the gain is a local optimum at best, and a better one may exist."
         * refined,
+        "Notes": " ".join(notes),
         "Time": f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s",
         "Sign": f"u = -K {read} as in control.lqr; this system's D is -K: control.feedback needs sign=1.",
     }
@@ -50,21 +48,23 @@ def controller_report(controller: "Controller") -> Report:
     return Report(f"{title}, {_time_base(task)}", table, facts)
 
 
-def analysis_report(analysis: "Analysis") -> Report:
+def analysis_report(analysis: Assessment) -> Report:
     """Return the verdict, and the costs from the highest to the lowest."""
-    task, certificate = analysis._task, analysis.certificate
+    task, certificate = analysis.task, analysis.verified and Certificate(analysis.verified)
     if certificate:
-        bound = f"{_bound(analysis.cost_bound)}, certificate: {certificate.kind}"
-    elif analysis.stable is None:
+        bound = f"{_bound(certificate.cost_bound)}, certificate: {certificate.kind}"
+    elif analysis.worst_cost < math.inf:
         bound = "None. No unstable plant was found either, but that proves nothing."
     else:
         bound = "None, since the loop is unstable at the worst plant."
-    where = _names([f"{name} = {value:.4g}" for name, value in analysis.worst_parameters.items()])
+    where = _names([f"{name} = {value:.4g}" for name, value in analysis.parameters.items()])
     if where and isinstance(task.plants, BoxSet):
         where += ". These are positions in the box, where -1 and 1 are the ends of a range."
     centralized = f"{analysis.centralized_cost:.6g}, by the worst plant's own LQR, which no controller beats"
     if math.isnan(analysis.centralized_cost):
-        centralized = "not computed, since some control has no weight"
+        centralized = (
+            "not computed: some control has no weight, or the plant is too large or too badly conditioned"
+        )
     elif math.isinf(analysis.centralized_cost):
         centralized = "no LQR was found that stabilizes the worst plant"
     facts = {
@@ -76,28 +76,35 @@ def analysis_report(analysis: "Analysis") -> Report:
         "Guarantee": certificate.guarantee if certificate else "",
         "Coverage": task.coverage,
         **_signals(task),
+        "Notes": " ".join(analysis.notes),
     }
-    return Report(f"Analysis of u = -K {_read(task)}: {verdict(analysis)}", [], facts)
+    words = {True: "proved", False: "broken", None: "undecided"}
+    rows = [[repr(each.requirement), each.limit, each.worst, words[each.met]] for each in analysis.verdicts]
+    table = [["requirement", "limit", "worst found", "verdict"], *rows] if rows else []
+    return Report(f"Analysis of u = -K {_read(task)}: {verdict(analysis)}", table, facts)
 
 
-def path_report(path: "SparsityPath") -> Report:
+def path_report(path: Sequence[Record], counts: Sequence[int]) -> Report:
     """Return one row for each controller."""
-    table, bounds = [["index", "links", "entries", "cost bound", "over the first"]], path.cost_bounds
-    for index, (controller, links, bound) in enumerate(zip(path, path.links, bounds, strict=True)):
+    table, bounds = (
+        [["index", "links", "entries", "cost bound", "over the first"]],
+        [each.verified.bound for each in path],
+    )
+    for index, (record, links, bound) in enumerate(zip(path, counts, bounds, strict=True)):
         rise = f"{100 * (bound / bounds[0] - 1):+.1f} %" if bounds[0] else ""
         table.append(
-            [str(index), str(links), str(np.count_nonzero(controller.gain)), rounded_up(bound), rise]
+            [str(index), str(links), str(nonzeros(record.verified.controller.D)), rounded_up(bound), rise]
         )
     return Report(f"SparsityPath of {counted(len(path), 'certified controller')}", table, {})
 
 
-def verdict(analysis: "Analysis") -> str:
+def verdict(analysis: Assessment) -> str:
     """Say `Analysis.stable` in words."""
     return {
         True: "certified stable",
         False: "an unstable plant was found",
         None: "stability is neither certified nor refuted",
-    }[analysis.stable]
+    }[True if analysis.verified else False if analysis.worst_cost == math.inf else None]
 
 
 def _bound(cost: float) -> str:
@@ -109,11 +116,11 @@ def _cost(cost: float) -> str:
 
 
 def _read(task: Task) -> str:
-    return "x" if task.plant.Cy is None else "y"
+    return "y" if task.layout.nmeas else "x"
 
 
 def _time_base(task: Task) -> str:
-    return f"discrete time (dt={task.plant.dt})" if task.plant.discrete else "continuous time"
+    return f"discrete time (dt={task.plants.dt})" if task.discrete else "continuous time"
 
 
 def _names(names: Sequence[str]) -> str:
@@ -122,17 +129,13 @@ def _names(names: Sequence[str]) -> str:
 
 
 def _signals(task: Task) -> dict[str, str]:
-    labels, B1 = task.labels, task.plant.B1
-    everywhere = (
-        labels.disturbances == implied_disturbances(len(B1))
-        and np.count_nonzero(B1) == len(B1)
-        and (B1.diagonal() == 1).all()
-    )
+    labels, layout = task.labels, task.layout
+    implied = "one on each control" if layout.transfer else "one on every state (B1 = I)"
     return {
-        "Disturbances w": "one on every state (B1 = I)" if everywhere else _names(labels.disturbances),
+        "Disturbances w": _names(labels.disturbances) if layout.disturbances else implied,
         "Controls u": _names(labels.controls),
-        "Outputs z": f"given by the weights {_names([*task.weights])}"
-        if task.weights
+        "Outputs z": f"given by the weights {_names([*layout.weights])}"
+        if layout.weights
         else _names(labels.outputs),
     }
 

@@ -1,7 +1,8 @@
-"""Local descent over a gain's free entries, and continuation towards gains at which it can start.
+"""Local descent on the largest of some costs, under limits: sequential quadratic programming with BFGS.
 
-BFGS with a weak Wolfe search copes with the kinks of a maximum (Lewis and Overton). Its first metric is the
-cost's Gauss-Newton Hessian, so the steps do not depend on the user's units.
+With one cost and no limit it is BFGS with a weak Wolfe search, which also copes with kinks that it is not
+told of (Lewis and Overton). A limit that is broken joins the cost at a price, which rises until the limit is
+kept.
 """
 
 from collections.abc import Callable
@@ -11,156 +12,194 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from .._base.arrays import Array
-from .._call.run import OutOfTimeError, Run
+from .._call.run import OutOfTimeError
+from .step import multipliers
 
 #: The constants of the two Wolfe conditions, and the most trials in one line search.
-DECREASE, FLATTENING, TRIALS = 1e-4, 0.9, 24
-#: The metric starts afresh after this many steps, or when the logarithm has fallen by this much.
-MEMORY, STALE = 150, 1.0
+DECREASE, FLATTENING, TRIALS = 1e-4, 0.9, 20
+#: The metric starts afresh when its steps hold this many numbers, within these counts of steps.
+MEMORY, FEWEST_STEPS, MOST_STEPS = 2e6, 30, 500
+#: It does so too when the cost's logarithm has fallen by this much.
+STALE = 1.5
 #: Progress is judged over this many steps.
 WINDOW = 6
-#: A continuation takes at most this many stages, and gives up after this many that gain under 2 %.
-STAGES, IDLE_STAGES = 80, 5
+#: The parts that are within this of the largest cost, or of the largest limit, shape a step, up to a count.
+NEAR_COST, NEAR_LIMIT, PARTS = 0.3, 0.7, 48
+#: The first and the highest price of a broken limit, and the excess that counts as none.
+PRICE, HIGHEST_PRICE, KEPT = 4.0, 4e3, 2e-5
 
 
 class Value(NamedTuple):
-    """The logarithm of a cost, and its gradient by the gain.
+    """The logarithms of some costs, and some limits, which are kept where they are not positive.
 
-    Its Hessian along row i of the gain is about `weights[i]` times the `covariance` of what the gain reads.
+    Together, in that order, they are the *parts*. `gradients` gives those of some parts, one a row, and
+    `metric` a function that applies an inverse Hessian to rows.
     """
 
-    log: float
-    gradient: Array
-    weights: Array
-    covariance: Array
+    costs: Array
+    limits: Array
+    gradients: Callable[[Array], Array]
+    metric: Callable[[], Callable[[Array], Array]]
+
+    @property
+    def log(self) -> float:
+        """The logarithm of the largest cost."""
+        return float(self.costs.max())
+
+    @property
+    def excess(self) -> float:
+        """By how much the worst limit is broken."""
+        return float(self.limits.max(initial=0.0))
+
+    @property
+    def parts(self) -> Array:
+        """All the values."""
+        return np.concatenate([self.costs, self.limits])
 
 
 #: It returns None where the cost is infinite.
 Objective: TypeAlias = Callable[[Array], Value | None]
 
 
-class RowMetric:
-    """The inverse of the Gauss-Newton Hessian on each row's free entries."""
+class _Model(NamedTuple):
+    """The parts that matter at one point, by number, and their gradients."""
 
-    def __init__(self, mask: Array, weights: Array, covariance: Array) -> None:
-        width = max(int(mask.sum(axis=1).max()), 1)
-        #: Each row's free columns come first; `free` tells them from those that only fill the row up.
-        self.columns = np.argsort(~mask, axis=1, kind="stable")[:, :width]
-        self.free = np.take_along_axis(mask, self.columns, 1)
-        both = self.free[:, :, None] & self.free[:, None, :]
-        size = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1.0))
-        blocks = (covariance / size / size[:, None])[self.columns[:, :, None], self.columns[:, None, :]]
-        blocks = np.where(both, blocks, np.eye(width)) + 1e-9 * np.eye(width)
-        size = size[self.columns] * np.sqrt(weights)[:, None]
-        self.inverse = np.linalg.inv(blocks) / size[:, :, None] / size[:, None, :]
+    parts: Array
+    gradients: Array
 
-    def __call__(self, entries: Array) -> Array:
-        """Apply it to the free entries, taken row by row."""
-        rows = np.zeros(self.free.shape)
-        rows[self.free] = entries
-        return (self.inverse @ rows[..., None])[..., 0][self.free]
+
+class _Curvature:
+    """An inverse Hessian: a multiple of the first metric, plus the sum of a s' + s a' over the steps s."""
+
+    def __init__(self, first: Callable[[Array], Array], size: int) -> None:
+        self.memory = int(np.clip(MEMORY / size, FEWEST_STEPS, MOST_STEPS))
+        self._first, self._multiple, self._count = first, 1.0, 0
+        self._steps, self._partners = np.empty((2, self.memory, size))
+
+    def __call__(self, rows: Array) -> Array:
+        steps, partners = self._steps[: self._count], self._partners[: self._count]
+        return self._multiple * self._first(rows) + (rows @ steps.T) @ partners + (rows @ partners.T) @ steps
+
+    def update(self, step: Array, change: Array, expected: Array) -> None:
+        """Learn from the gradient's change over a step.
+
+        Where that shows too little curvature, Powell damps it.
+        """
+        curvature, assumed = step @ change, step @ expected
+        if curvature < 0.05 * assumed:
+            share = 0.8 * assumed / (assumed - curvature)
+            change = share * change + (1 - share) * expected
+            curvature = step @ change
+        if not 0 < curvature < np.inf:
+            return
+        image = self(change[None])[0]
+        if not self._count:
+            self._multiple = float(np.clip(curvature / (change @ image), 1e-6, 1e2))
+            image *= self._multiple
+        self._steps[self._count] = step
+        self._partners[self._count] = ((1 + change @ image / curvature) / 2 * step - image) / curvature
+        self._count += 1
 
 
 class Descent:
-    """One run downhill. `gain` and `value` are the best so far; `value` is None if the start has none."""
+    """One run downhill. `parameters` and `value` are the best so far; `value` is None if the start has none.
 
-    def __init__(self, objective: Objective, gain: Array, mask: Array, run: Run) -> None:
-        self._objective, self._mask, self._run = objective, mask, run
-        self.gain, self.value, self.evaluations = gain, objective(gain), 1
+    `pause` is called before each value, and may raise to end the run.
+    """
+
+    def __init__(self, objective: Objective, parameters: Array, pause: Callable[[], object]) -> None:
+        self._objective, self._pause, self._price = objective, pause, PRICE
+        self.parameters, self.value, self.evaluations = parameters, objective(parameters), 1
 
     def go(self, budget: int, tolerance: float) -> "Descent":
         """Descend until the logarithm settles to `tolerance`, or the budget of values or the time ends."""
         with suppress(OutOfTimeError):
-            while self.value and self._mask.any():
-                before = self.value.log
+            while self.value and len(self.parameters) and self.evaluations < budget:
+                before = self._merit(self.value)
                 self._round(self.value, budget, tolerance)
-                if before - self.value.log < tolerance or self.evaluations >= budget:
+                if before - self._merit(self.value) >= tolerance * (1 + 100 * (self.value.excess > KEPT)):
+                    continue
+                if self.value.excess <= KEPT or self._price >= HIGHEST_PRICE:
                     break
+                self._price *= 10
         return self
 
+    def _merit(self, value: Value | None) -> float:
+        return np.inf if value is None else value.log + self._price * value.excess
+
     def _round(self, value: Value, budget: int, tolerance: float) -> None:
-        """Run BFGS from a fresh metric. Its inverse is the first one plus the sum of a s' + s a'."""
-        mask, metric, size = self._mask, RowMetric(self._mask, value.weights, value.covariance), 1.0
-        steps, partners = np.zeros((2, MEMORY, int(mask.sum())))
-        logs = [value.log]
-
-        def inverse(v: Array, count: int) -> Array:
-            return (
-                size * metric(v)
-                + (steps[:count] @ v) @ partners[:count]
-                + (partners[:count] @ v) @ steps[:count]
-            )
-
-        for count in range(MEMORY):
-            direction = -inverse(value.gradient[mask], count)
-            found = self._line_search(value, direction, budget)
+        """Take steps from a fresh metric, until they settle or the metric is out of date."""
+        inverse, model = _Curvature(value.metric(), len(self.parameters)), _linearized(value)
+        merits, first = [self._merit(value)], value.log
+        for _ in range(inverse.memory):
+            if not np.isfinite(model.gradients).all():
+                return
+            found = self._line_search(value, model, inverse, budget, tolerance)
             if found is None:
                 return
-            step, following = found
-            change, value = (following.gradient - value.gradient)[mask], following
-            logs.append(value.log)
-            settled = len(logs) > WINDOW and logs[-WINDOW - 1] - value.log < tolerance
-            if settled or value.log <= logs[0] - STALE:
+            value, model = found
+            merits.append(self._merit(value))
+            settled = len(merits) > WINDOW and merits[-WINDOW - 1] - merits[-1] < tolerance
+            if settled or abs(value.log - first) >= STALE:
                 return
-            if (curvature := step @ change) > 0:
-                image = inverse(change, count)
-                if not count:
-                    size = float(np.clip(curvature / (change @ image), 1e-6, 1e2))
-                    image *= size
-                steps[count] = step
-                partners[count] = ((1 + change @ image / curvature) / 2 * step - image) / curvature
 
-    def _line_search(self, start: Value, direction: Array, budget: int) -> tuple[Array, Value] | None:
-        """Move to a point that is lower and flatter, or failing that to one that is lower."""
-        mask, origin = self._mask, self.gain
-        slope = float(start.gradient[mask] @ direction)
-        if not slope < -1e-13:
+    def _line_search(
+        self, start: Value, model: _Model, inverse: _Curvature, budget: int, tolerance: float
+    ) -> tuple[Value, _Model] | None:
+        """Move to a point that is lower and flatter, or else just lower, and learn from the step."""
+        origin, merit, values = self.parameters, self._merit(start), start.parts[model.parts]
+        images, costs = inverse(model.gradients), int(np.count_nonzero(model.parts < len(start.costs)))
+        products = model.gradients @ images.T
+        weights = multipliers(products, values, costs, self._price)
+        predicted = values - products @ weights
+        gain = merit - predicted[:costs].max() - self._price * predicted[costs:].max(initial=0.0)
+        if not gain > 1e-3 * tolerance:
             return None
-        low, high, length, found = 0.0, np.inf, min(1.0, 2 / -slope), None
-        for _ in range(min(TRIALS, budget - self.evaluations)):
-            self._run.remaining()
-            gain = origin.copy()
-            gain[mask] += length * direction
-            value = self._objective(gain)
-            self.evaluations += 1
-            self._run.count("refining")
-            if value is None or not value.log <= start.log + DECREASE * length * slope:
+        active, smooth = np.flatnonzero(weights), np.count_nonzero(weights) == 1
+        low, high, length, found = 0.0, np.inf, min(1.0, (2 + self._price * start.excess) / gain), None
+        for trial in range(min(TRIALS, budget - self.evaluations)):
+            mix = length * weights
+            value = self._evaluate(origin - mix @ images)
+            wanted = merit - DECREASE * length * gain
+            if value and not (trial or smooth or length < 1) and self._merit(value) > wanted:
+                # The parts curve away from their tangents. Aim again, from where they are seen to be.
+                bent = np.nan_to_num(value.parts[model.parts] + products @ weights, neginf=-1e3)
+                mix = multipliers(products, bent, costs, self._price)
+                value = self._evaluate(origin - mix @ images)
+            if value is None or not self._merit(value) <= wanted:
                 high = length
             else:
-                low, found = length, (length * direction, value)
-                self.gain, self.value = gain, value
-                if value.gradient[mask] @ direction >= FLATTENING * slope:
+                following = _linearized(value, model.parts[active])
+                slopes = following.gradients[np.searchsorted(following.parts, model.parts[active])]
+                low, found = length, (value, following, mix, weights[active] @ slopes)
+                self.parameters, self.value = origin - mix @ images, value
+                if not smooth or found[3] @ (weights @ images) <= FLATTENING * (weights @ products @ weights):
                     break
             length = 3 * length if high == np.inf else (low + high) / 2 if low else high / 4
-        return found
-
-
-def follow(
-    objective_at: Callable[[float], Objective], gain: Array, mask: Array, run: Run, budget: int
-) -> Array | None:
-    """Return a gain at which `objective_at(0)` is finite, if continuation finds one within the budget.
-
-    A larger argument eases the problem. The objective grows without bound at the edge of its domain, so a
-    descent near that edge pushes it back, and the easing can be reduced.
-    """
-    ease, idle = 1.0, 0
-    while objective_at(ease)(gain) is None:
-        run.remaining()
-        ease *= 4
-        if ease > 1e9:
+        if found is None:
             return None
-    for _ in range(STAGES):
-        run.remaining()
-        if objective_at(0.0)(gain):
-            return gain
-        if budget <= 0 or idle >= IDLE_STAGES:
-            return None
-        low, high, trials = 0.0, ease, 0
-        while trials < 12 and (high - low > 0.3 * (ease - high) or not low):
-            middle, trials = (low + high) / 2 if low or trials < 2 else high / 8, trials + 1
-            low, high = (low, middle) if objective_at(middle)(gain) else (middle, high)
-        tighter = high + 0.1 * min(ease - high, high)
-        idle, ease = idle + 1 if tighter > 0.98 * ease else 0, tighter
-        descent = Descent(objective_at(ease), gain, mask, run).go(min(budget, 25 + 15 * idle), 1e-3)
-        gain, budget = descent.gain, budget - descent.evaluations - trials
-    return None
+        value, following, mix, slope = found
+        inverse.update(-mix @ images, slope - weights @ model.gradients, -mix @ model.gradients / max(low, 1))
+        return value, following
+
+    def _evaluate(self, parameters: Array) -> Value | None:
+        self._pause()
+        self.evaluations += 1
+        return self._objective(parameters)
+
+
+def _linearized(value: Value, also: Array | None = None) -> _Model:
+    """Return the gradients of the parts that are near the largest, and of some others."""
+    if len(value.costs) == 1 and not len(value.limits):
+        parts = np.zeros(1, int)
+    else:
+        costs = np.argsort(-value.costs)[
+            : min(np.count_nonzero(value.costs >= value.log - NEAR_COST), PARTS // 2)
+        ]
+        limits = np.argsort(-value.limits)[
+            : min(np.count_nonzero(value.limits >= value.excess - NEAR_LIMIT), PARTS)
+        ]
+        parts = np.unique(
+            np.concatenate([costs, len(value.costs) + limits, [] if also is None else also]).astype(int)
+        )
+    return _Model(parts, value.gradients(parts))

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import oracles
 import pytest
+from control_decentral._tune.objectives import Bound, WorstCost
 from generated import both_time_bases, each_requirement, feasible, few, fewest, seeds
 from hypothesis import given
 from hypothesis import strategies as st
@@ -14,7 +15,6 @@ from control_decentral._lmi.balance import balance
 from control_decentral._model.condition import cost_condition
 from control_decentral._model.requirements import read_requirements
 from control_decentral._prove.prover import Prover
-from control_decentral._tune.objectives import Bound, WorstCost
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,223 @@
+"""Removes communication links in the order of their effect on the cost, and refines what is left."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from .._base.arrays import Array, to_dense
+from .._call.errors import InfeasibleError, MissingWeightError
+from .._call.run import Run
+from .._lmi.balance import balance
+from .._model.describe import Problem
+from .._model.dynamics import PI, PID, Dynamics
+from .._model.feedback import Feedback
+from .._model.requirements import Goal
+from .._model.stations import Anatomy, stations_of
+from .._model.task import Task
+from .._tune.blueprints import build_form
+from .._tune.forms import Form
+from .._tune.metric import Metric, imitation
+from .._tune.search import Search
+from .convex import Outcome
+from .fixed_modes import fixed_mode
+from .proofs import Proofs
+from .refinement import Refinement
+from .steps import Design, refined
+
+#: A step removes up to this share of the links, and as many as would raise the cost by this share of itself.
+SHARE, RISE = 0.3, 0.05
+#: It removes at least this share, so that the path of a large plant has few points.
+LEAST_SHARE = 0.08
+#: Where links go one at a time, this many are tried in a small plant, or until one costs under the second.
+RIVALS, NEGLIGIBLE = 4, 0.005
+#: The path ends when this many single links leave no stabilizing controller, or the second no certificate.
+UNSTABLE, UNCERTIFIED = 12, 4
+
+
+class _Guide(NamedTuple):
+    """A controller that is designed with some noise on every state, and its worst cost's logarithm."""
+
+    form: Form
+    parameters: Array
+    log: float
+
+
+def links_in_use(task: Task, controller: Feedback, anatomy: Anatomy) -> Array:
+    """Return the labels of the links that carry a signal."""
+    used = np.zeros(task.mask.shape, bool) if controller.order else controller.gain != 0
+    for station in anatomy.stations if controller.order else ():
+        used[np.ix_(station.controls, station.reads)] = True
+    return np.unique(task.links[used[task.mask]])
+
+
+def sparser(
+    problem: Problem, dynamics: Dynamics, goals: Sequence[Goal], design: Design, run: Run
+) -> Iterator[Design]:
+    """Yield verified controllers with fewer and fewer links.
+
+    A state that the noise barely reaches would make its links look free. So the patterns are chosen for a
+    guide.
+    """
+    problem = replace(problem, task=design.task)
+    task, pruner, search, proofs = (
+        problem.task,
+        _Pruner(problem, dynamics, run),
+        Search(problem, run),
+        Proofs(problem, run),
+    )
+    guide = pruner.guide(
+        links_in_use(task, design.verified.controller, design.anatomy),
+        design.verified.controller,
+        design.anatomy,
+    )
+    while guide is not None:
+        for proposal in pruner.proposals(guide):
+            refinement = Refinement(
+                problem,
+                proposal.form,
+                [goal.condition for goal in goals],
+                run,
+                search,
+                proofs,
+                design.verified.proofs,
+            )
+            with suppress(InfeasibleError, MissingWeightError):
+                trial = refined(refinement, (), Outcome(None, None), [proposal.parameters])
+                assert trial.verified is not None
+                run.note(trial.note)
+                design, guide = (
+                    Design(task, trial.verified, proposal.form.described(trial.parameters), None),
+                    proposal,
+                )
+                yield design
+                break
+        else:
+            return
+
+
+class _Pruner:
+    """Proposes patterns. A link that cannot go on its own is noted as needed, and not tried again."""
+
+    def __init__(self, problem: Problem, dynamics: Dynamics, run: Run) -> None:
+        self._task, self._dynamics, self._run = problem.task, dynamics, run
+        self._search, self._needed, self._plant = (
+            Search(problem, run, wary=True),
+            set[int](),
+            problem.task.plant.in_form(False),
+        )
+        self._units = balance(self._plant.shifted(self._task.discrete).map(abs))
+
+    def guide(
+        self, links: Array, like: Feedback, anatomy: Anatomy, covariance: Array | None = None
+    ) -> _Guide | None:
+        """Return the guide on some links that starts from another controller; None if it stays unstable."""
+        task, mask = self._task, np.zeros(self._task.mask.shape, bool)
+        mask[task.mask] = np.isin(task.links, links)
+        try:
+            form = build_form(task, self._dynamics_for(mask, anatomy), self._run.settings.memory_limit, mask)
+        except ValueError:
+            return None
+        if fixed_mode(self._plant, task.discrete, mask, self._units):
+            return None
+        A, B, C, D = map(to_dense, like[:4])
+        if not form.terms:
+            usual = self._search.starts(form)
+            starts = [
+                usual.like(np.block([[D, C], [B, A - task.discrete * np.eye(len(A))]])),
+                *usual.informed(),
+            ]
+        elif form.order:
+            starts = [form.with_terms(**{name: to_dense(gain) for name, gain in anatomy.terms.items()})]
+        else:
+            starts = [
+                *([] if covariance is None else [imitation(form, D @ covariance, covariance)]),
+                form.with_terms(kp=-D),
+            ]
+        ends = self._search.rough(form, starts)
+        found = self._search.polished(form, ends[0].parameters) if ends else None
+        return found and _Guide(form, found.parameters, found.log)
+
+    def proposals(self, guide: _Guide) -> Iterator[_Guide]:
+        """Yield patterns with a stabilizing controller, the best first, until the caller takes one."""
+        form, parameters, log = guide
+        task, objective = self._task, self._search.tuner(form).objective(parameters)
+        links = np.unique(task.links[form.mask[task.mask]])
+        if (
+            not len(spare := np.setdiff1d(links, list(self._needed)))
+            or (value := objective(parameters)) is None
+        ):
+            return
+        like = (
+            form.controller(parameters),
+            form.described(parameters),
+            None if form.order else objective.signals(parameters),
+        )
+
+        def without(removed: Array | int) -> _Guide | None:
+            return self.guide(np.setdiff1d(links, removed), *like)
+
+        metric = value.metric()
+        assert isinstance(metric, Metric)
+        rises = self._rises(guide, metric)[spare] if form.terms else np.full(len(spare), RISE)
+        spare, least = spare[np.argsort(rises, kind="stable")], LEAST_SHARE * len(links)
+        count = int(np.clip(np.searchsorted(np.cumsum(np.sort(rises)), RISE), least, SHARE * len(links)))
+        while count > 1:
+            proposal = without(spare[:count])
+            if proposal and (proposal.log < log + 2 * RISE or count <= least):
+                yield proposal
+            count //= 2
+        untried, rivals, unstable, uncertified = spare.tolist(), dict[int, _Guide](), 0, 0
+        while (untried or rivals) and uncertified < UNCERTIFIED:
+            self._run.remaining()
+            best = min(rivals, key=lambda link: rivals[link].log, default=None)
+            enough = len(rivals) >= (RIVALS if self._search.is_small else 1) or not untried
+            if best is not None and (enough or rivals[best].log < log + NEGLIGIBLE):
+                yield rivals.pop(best)
+                self._needed.add(best)
+                uncertified += 1
+            elif proposal := without(link := untried.pop(0)):
+                rivals[link] = proposal
+            else:
+                self._needed.add(link)
+                if (unstable := unstable + 1) >= UNSTABLE:
+                    untried.clear()
+
+    def _rises(self, guide: _Guide, metric: Metric) -> Array:
+        """Predict how much the cost's logarithm rises without each link."""
+        task, owners = self._task, np.zeros(guide.form.size, int)
+        for rows, columns, parameters, _ in guide.form.terms.values():
+            owners[parameters] = task.links[
+                np.searchsorted(np.flatnonzero(task.mask), rows * task.mask.shape[1] + columns)
+            ]
+        return metric.removal_costs(guide.parameters, owners)
+
+    def _dynamics_for(self, mask: Array, anatomy: Anatomy) -> Dynamics:
+        """Stations split as links go. Each integrator then stays with the control that leans on it most."""
+        dynamics, labels = self._dynamics, self._task.labels
+        if not isinstance(dynamics, PI | PID):
+            return (
+                dynamics
+                if dynamics is None or isinstance(dynamics.k, int)
+                else replace(dynamics, k=_orders(mask, anatomy))
+            )
+        ki = to_dense(anatomy.terms["ki"])
+        signals = np.flatnonzero(ki.any(axis=0))
+        relative = ki[:, signals] * np.linalg.pinv(ki[:, signals]).T
+        controls, chosen = linear_sum_assignment(np.where(mask[:, signals], relative, -1e9), maximize=True)
+        return replace(
+            dynamics,
+            signals={
+                labels.controls[i]: labels.measurements[signals[j]]
+                for i, j in zip(controls, chosen, strict=True)
+            },
+        )
+
+
+def _orders(mask: Array, anatomy: Anatomy) -> list[int]:
+    """Give each station the order of the one that its first control belonged to."""
+    before = {control: len(each.states) for each in anatomy.stations for control in each.controls.tolist()}
+    return [before[each.controls[0]] for each in stations_of(mask)]

@@ -1,0 +1,92 @@
+"""Proves the cost and the requirements of a problem's controllers."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from .._base.arrays import Array, to_sparse
+from .._call.errors import ConvergenceError
+from .._call.run import Run
+from .._check.verify import AnyProof, Verified
+from .._lmi.unknowns import state_groups
+from .._model.condition import Condition, cost_condition
+from .._model.describe import Problem
+from .._model.loops import LoopSet
+from .._model.regions import loops_over, proved_regions
+from .._prove.common import DENSE_STATES
+from .._prove.prover import Finding, Prover
+from .._prove.worst import sample_points
+from .._tune.scaling import best_scaling
+
+#: A requirement's scaling is chosen at this many corners of each region, and half as many interior points.
+SCALING_CORNERS = 16
+
+
+class Proofs:
+    """A `Prover`, with what it cannot see: the blocks of a large gain, and a scaling at the controls."""
+
+    def __init__(self, problem: Problem, run: Run) -> None:
+        self._problem, self._run, self.prover = problem, run, Prover(run, problem.constant)
+
+    def cost(self, loops: LoopSet, known: Sequence[AnyProof] = (), highest: float = 0.0) -> Finding:
+        """Prove the cost. `known` proofs of similar loops may help, and so may a cost that some plant has."""
+        return self.prover.prove(loops, cost_condition(loops.discrete), known, self._groups(loops), highest)
+
+    def requirement(self, loops: LoopSet, condition: Condition, known: Sequence[AnyProof] = ()) -> Finding:
+        """Prove a requirement. Where it has a scaling that is not chosen yet, choose that first."""
+        if len(condition.scaling) > 1 and (condition.scaling == 1).all():
+            stacks = [
+                loops_over(region, loops.controller, condition.channel).at(
+                    np.vstack(sample_points(region, SCALING_CORNERS, SCALING_CORNERS // 2))
+                )
+                for region in proved_regions(self._problem)
+            ]
+            condition = best_scaling(stacks, condition, loops.discrete, self._run.remaining)
+        return self.prover.prove(loops, condition, known, self._groups(loops))
+
+    def extended(
+        self, verified: Verified, requirements: Sequence[Condition], known: Sequence[AnyProof] = ()
+    ) -> tuple[Verified, list[Condition]]:
+        """Add a proof of each requirement that has one, and return also those that have none."""
+        found = [
+            self.requirement(verified.loops, each, [*known, *verified.proofs]).verified
+            for each in requirements
+        ]
+        failed = [each for each, proof in zip(requirements, found, strict=True) if proof is None]
+        return verified.joined([*filter(None, found)]), failed
+
+    def on_own_set(self, verified: Verified) -> Verified:
+        """Turn what is proved of the hull of some scenarios into an exact proof for each."""
+        plants = self._problem.task.plants
+        if verified.loops.plants is plants:
+            return verified
+        loops = LoopSet(plants, verified.controller)
+        exact = self.cost(loops).verified
+        complete, failed = (
+            self.extended(exact, [each.condition for each in verified.proofs[1:]]) if exact else (None, [])
+        )
+        if complete is None or failed:
+            raise ConvergenceError(
+                "The gain was proved for the scenarios' hull, but rounding kept it from being proved for "
+                "each one. Pass the scenarios as a list, or try refine=True."
+            )
+        return complete
+
+    def _groups(self, loops: LoopSet) -> Array | None:
+        """Take the user's groups. Else join the states that one control reads, unless that joins too many."""
+        task, controller = self._problem.task, loops.controller
+        if task.plant.order <= DENSE_STATES or controller.order or task.groups is not None:
+            return None if controller.order else task.groups
+        reads = sparse.csr_array(
+            (abs(to_sparse(controller.D)) @ abs(to_sparse(task.plant.C2))) != 0, dtype=float
+        )
+        groups = connected_components(reads.T @ reads, directed=False)[1]
+        groups[reads.sum(axis=0) == 0] = -1
+        groups = np.unique(groups, return_inverse=True)[1]
+        return (
+            groups
+            if np.bincount(groups).max() <= DENSE_STATES // 2
+            else state_groups(reads.astype(bool).toarray())
+        )

@@ -1,0 +1,43 @@
+"""The parts of a controller that are deployed apart, and the terms of a PI or PID controller."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.arrays import Array, Matrix
+
+
+class Station(NamedTuple):
+    """The controls that one station drives, the measurements that it reads, and its states, as indices."""
+
+    controls: Array
+    reads: Array
+    states: Array
+
+
+class Anatomy(NamedTuple):
+    """What a controller is made of, beyond its matrices.
+
+    `kind` is "static", "Order", "PI" or "PID". For the last two, `terms` holds kp, ki and kd, and `lags` the
+    time constants "rolloff" and "filter" that are in use.
+    """
+
+    kind: str
+    stations: tuple[Station, ...]
+    states: tuple[str, ...]
+    terms: dict[str, Matrix]
+    lags: dict[str, float]
+
+
+def stations_of(mask: Array) -> list[Station]:
+    """Group the controls whose rows are equal and not empty, in the order of their first.
+
+    None has states yet.
+    """
+    groups: dict[bytes, list[int]] = {}
+    for control, row in enumerate(np.packbits(mask, axis=1)):
+        if row.any():
+            groups.setdefault(row.tobytes(), []).append(control)
+    return [
+        Station(np.array(each), np.flatnonzero(mask[each[0]]), np.zeros(0, int)) for each in groups.values()
+    ]

@@ -1,0 +1,266 @@
+"""The search for a cell proof: pad the corners' matrices, test the cell, and halve it if the test fails.
+
+A cell that is far from the worst plant can afford much padding, so only those near it get small.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.arrays import Array
+from .._call.run import Run
+from .._check.cells import Cell, CellInequality, CellProof, holds_sparse
+from .._model import bernstein
+from .._model.bernstein import Edge, Shape
+from .._model.condition import Condition
+from .._model.loops import LoopSet
+from .._model.net import Net
+from .corners import Padding, UnfitCornerError, paddings
+from .trial import Trial, can_halve
+
+#: The bound is to be within the first share of the worst cost up to `TIGHT_ORDER` states, and the second
+#: above.
+GOAL, LARGE_GOAL, TIGHT_ORDER = 0.0095, 0.045, 300
+#: While it is cheap, the bound is then brought within each of these in turn; the second are for lone plants.
+CLOSER, EXACT = (1e-3, 1e-4, 1e-5), (1e-4, 1e-6, 1e-8)
+#: A cell that may not be halved any more is tried with these.
+LOOSER = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)
+#: Work is counted in operations. The search may take as much as this many cells do, within these limits.
+CELLS, LEAST_WORK, MOST_WORK = 400, 2e11, 2e12
+#: Coming closer than the goal may take this much, plus this share of what reaching the goal took.
+CLOSER_WORK, CLOSER_SHARE = 2e9, 0.25
+#: What a cell costs whatever its size, and each of its products.
+CELL_WORK, PRODUCT_WORK = 2e7, 4e3
+#: The most products in one cell.
+PRODUCTS = 1_500_000
+#: A cell is halved at most this often along each edge, on average.
+DEPTH = 24
+#: Up to this order, the padding is chosen anew after this many halvings along each edge.
+SMALL_ORDER, RENEWAL = 64, 2
+#: The search wants this many times the room for rounding that the check does.
+CAUTION = 1.5
+
+
+class Corner(NamedTuple):
+    """A point of one of the set's pieces, and the variance there; inf if it breaks the condition."""
+
+    piece: int
+    point: Array
+    cost: float = np.inf
+
+
+class Tiling(NamedTuple):
+    """A proof if one was found, and the worst corner: the costliest, or one that is `refuted`.
+
+    It is `tight` if the search reached its goal.
+    """
+
+    proof: CellProof | None
+    worst: Corner | None
+    refuted: bool
+    tight: bool
+    cells: int
+
+
+@dataclass(eq=False)
+class _Node:
+    """A cell. It has its own matrices once a test has passed, and two children once it is halved."""
+
+    piece: int
+    net: Net
+    depth: int
+    padding: Padding | None = None
+    cell: Cell | None = None
+    bound: float = np.inf
+    cost: float = 0.0
+    edge: Edge | None = None
+    children: tuple["_Node", ...] = ()
+
+    def best(self) -> tuple[float, list[Edge | Cell]]:
+        """Return the lowest bound that this cell or its parts prove, and that tree."""
+        parts = [child.best() for child in self.children]
+        bound = max((part[0] for part in parts), default=np.inf)
+        if self.edge is not None and bound < self.bound:
+            return bound, [self.edge, *parts[0][1], *parts[1][1]]
+        return self.bound, [] if self.cell is None else [self.cell]
+
+    def leaves(self) -> Iterator["_Node"]:
+        """Yield the cells that are not halved."""
+        if not self.children:
+            yield self
+        for child in self.children:
+            yield from child.leaves()
+
+
+def cell_work(shape: Shape, order: int) -> float:
+    """Return the work of one test of a cell; inf if it has too many products."""
+    corners = bernstein.size(bernstein.linear(shape))
+    products, coefficients = (
+        corners * bernstein.size(shape),
+        bernstein.size(tuple((v, d + 1) for v, d in shape)),
+    )
+    if products > PRODUCTS:
+        return np.inf
+    return CELL_WORK + products * (PRODUCT_WORK + 2.0 * order**3 + 40 * order**2) + coefficients * order**3
+
+
+def is_affordable(loops: LoopSet, memory_limit: float) -> bool:
+    """Whether each piece of the set can be tested as one cell."""
+    for piece in loops.pieces:
+        corners = bernstein.size(bernstein.linear(piece.shape))
+        floats = (bernstein.size(piece.shape) + 24.0 * corners + 12) * piece.order**2
+        if cell_work(piece.shape, piece.order) > MOST_WORK / 4 or 8 * floats > memory_limit:
+            return False
+    return True
+
+
+class CellSearch:
+    """Proves one condition of its channel's loops. `highest` is a cost that some plant is known to have."""
+
+    def __init__(self, loops: LoopSet, condition: Condition, run: Run, highest: float = 0.0) -> None:
+        self._condition, self._run, self._discrete = condition, run, loops.discrete
+        nets = [piece.net(holds_sparse(loops)).centred(condition, loops.discrete) for piece in loops.pieces]
+        self._roots = [_Node(index, net, 0) for index, net in enumerate(nets)]
+        self._highest, self._lone = highest, all(not net.shape for net in nets)
+        self._worst: Corner | None = None
+        self._work, self._floats, self._proved, self._tests = 0.0, 0.0, 0.0, 0
+        self._goal = GOAL if nets[0].order <= TIGHT_ORDER or self._lone else LARGE_GOAL
+        typical = max(cell_work(net.shape, net.order) for net in nets)
+        self._limit = float(np.clip(CELLS * typical, LEAST_WORK, MOST_WORK))
+
+    def search(self) -> Tiling:
+        """Return the best proof that the work and the time allow."""
+        try:
+            tight = self._reach(self._goal, self._limit)
+            if not tight:
+                self._settle()
+            elif self._condition.is_cost:
+                budget = np.inf if self._lone else self._work * (1 + CLOSER_SHARE) + CLOSER_WORK
+                all(self._reach(share, budget) for share in (EXACT if self._lone else CLOSER))
+        except UnfitCornerError:
+            return Tiling(None, self._worst, True, False, self._tests)
+        bounds, trees = zip(*(root.best() for root in self._roots), strict=True)
+        proof = CellProof(self._condition, tuple(map(tuple, trees))) if max(bounds) < np.inf else None
+        cells = sum(isinstance(node, Cell) for tree in trees for node in tree)
+        return Tiling(proof, self._worst, False, tight, cells)
+
+    def _reach(self, share: float, budget: float) -> bool:
+        """Bring every cell within a share of the worst cost, the largest cells first.
+
+        Say whether that worked.
+        """
+        leaves = [leaf for root in self._roots for leaf in root.leaves()]
+        queue, complete = deque(sorted(leaves, key=lambda leaf: -leaf.cost)), True
+        while queue:
+            node = queue.popleft()
+            if node.bound <= self._target(share) * (1 + 1e-9) and node.cell is not None:
+                continue
+            if self._tests and (self._work > budget or self._run.expired or self._is_full()):
+                return False
+            trial = self._chosen(node, share)
+            closest = (EXACT if self._lone else CLOSER)[-1]
+            if any(
+                self._test(node, trial, each)
+                for each in dict.fromkeys([closest] * (share < self._goal) + [share])
+            ):
+                self._proved += 0.5**node.depth / len(self._roots) * (share == self._goal)
+                self._run.progress.show(f"proving {self._condition.name}", round(100 * self._proved), 100)
+            elif (edge := self._weakest(node, trial, share)) is not None:
+                node.edge = edge
+                node.children = tuple(
+                    _Node(node.piece, net, node.depth + 1, node.padding, cost=node.cost)
+                    for net in node.net.halves(edge)
+                )
+                queue.extend(node.children)
+            elif share < self._goal or not self._condition.is_cost:
+                return False
+            else:
+                complete = False
+        return complete
+
+    def _settle(self) -> None:
+        """Give each cell that has no proof the lowest bound that it can have as it is."""
+        for leaf in [leaf for root in self._roots for leaf in root.leaves() if leaf.cell is None]:
+            if not self._condition.is_cost or self._work > 2 * self._limit:
+                return
+            trial = self._chosen(leaf, self._goal)
+            if not any(self._test(leaf, trial, share) for share in (self._goal, *LOOSER)):
+                return
+
+    def _target(self, share: float) -> float:
+        if not self._condition.bounds_variance:
+            return np.inf
+        return self._condition.variance or self._highest * (1 + share)
+
+    def _is_full(self) -> bool:
+        return 8 * self._floats > self._run.settings.memory_limit / 2
+
+    def _chosen(self, node: _Node, share: float) -> Trial:
+        """Return the cell's matrices, under the padding that it inherits or the most promising new one."""
+        net, edges = (
+            node.net,
+            max(len(bernstein.edges(node.net.shape)), 1) if can_halve(node.net.shape) else 1,
+        )
+        renewed = net.order <= SMALL_ORDER and node.depth % (RENEWAL * edges) == 0 and node.cell is None
+        if node.padding is not None and not renewed:
+            return self._trial(node, node.padding)
+        # A lone plant's own matrix is the one that its user gets to see.
+        choices = paddings(net, self._condition, dual=bool(net.shape))
+        trials = [self._trial(node, padding) for padding in (choices if net.shape else choices[:1])]
+        trial = (
+            min(trials, key=lambda each: each.shortfall(self._target(share)))
+            if len(trials) > 1
+            else trials[0]
+        )
+        node.padding = trial.padding
+        return trial
+
+    def _trial(self, node: _Node, padding: Padding) -> Trial:
+        solves, order = padding.solves, node.net.order
+        try:
+            trial = Trial(node.net, self._condition, self._discrete, padding, padding.fit(node.net))
+        except UnfitCornerError as error:
+            self._worst = Corner(node.piece, error.point)
+            raise
+        self._work += CELL_WORK + (padding.solves - solves) * (100.0 * order**3 + 10 * PRODUCT_WORK)
+        self._floats += 2 * (padding.solves - solves) * order**2
+        if self._condition.bounds_variance:
+            costliest = int(np.argmax(trial.costs))
+            node.cost = float(trial.costs[costliest])
+            if node.cost > self._highest:
+                self._highest, self._worst = (
+                    node.cost,
+                    Corner(node.piece, node.net.points[costliest], node.cost),
+                )
+            if node.cost >= (self._condition.variance or np.inf):
+                raise UnfitCornerError(node.net.points[costliest])
+        return trial
+
+    def _test(self, node: _Node, trial: Trial, share: float) -> bool:
+        """Try the paddings that a target allows.
+
+        Keep the matrices if they pass, and lower the cell's bound.
+        """
+        for amounts in trial.amounts(self._target(share)):
+            cell = Cell(trial.fit.base + amounts[:, None, None] * trial.fit.spare, trial.padding.transposed)
+            inequality = CellInequality(node.net, self._condition, cell, self._discrete)
+            self._work, self._tests = self._work + cell_work(node.net.shape, node.net.order), self._tests + 1
+            if all(inequality.holds(chunk, CAUTION) for chunk in inequality.chunks) and inequality.admissible:
+                bound = float(inequality.variances().max()) if self._condition.bounds_variance else 0.0
+                if bound < min(node.bound, self._condition.variance or np.inf):
+                    node.cell, node.bound, self._floats = cell, bound, self._floats + cell.W.size
+                    return True
+        return False
+
+    def _weakest(self, node: _Node, trial: Trial, share: float) -> Edge | None:
+        """Return the edge along which to halve a cell, or None if that would not help."""
+        shape, target = node.net.shape, self._target(share)
+        if not can_halve(shape) or node.depth >= DEPTH * len(bernstein.edges(shape)):
+            return None
+        # A test that fails with this much to spare fails for rounding, or for the slack of a patch.
+        if trial.shortfall(target) < 1e-3:
+            return None
+        return bernstein.edges(shape)[int(np.argmax(trial.needs(target)))]

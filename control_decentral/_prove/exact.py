@@ -1,0 +1,45 @@
+"""The cost of one closed loop, to rounding."""
+
+import numpy as np
+
+from .._base.arrays import Array, nonzeros, plus_transpose, to_dense
+from .._base.lyapunov import Lyapunov, change
+from .._check.definite import EPS, definite
+from .._lmi.balance import Balance, balance
+from .._lmi.subject import as_plant
+from .._model.feedback import Loop
+
+#: A pole whose real part is under this share of the loop's size may be on the boundary, for all we can tell.
+DOUBTFUL = 1e-6
+
+
+def units_of(sizes: Loop) -> Balance:
+    """Return the units in which loops are balanced, from bounds on their entries."""
+    return balance(as_plant(sizes))
+
+
+def exact_cost(loop: Loop, discrete: bool) -> float:
+    """Return the squared H2 norm. It is inf if the loop is unstable, or within rounding of that."""
+    if not np.isfinite(abs(loop.X).sum()):
+        return np.inf
+    units = units_of(loop.map(abs))
+    X, B, C, D = loop.in_units(units.states).map(to_dense)
+    equations = Lyapunov(X, discrete)
+    if not equations.stable or (nonzeros(D) and not discrete):
+        return np.inf
+    if equations.slowest > -DOUBTFUL and not _is_stable(X, equations, units.rates, discrete):
+        return np.inf
+    noise = B @ B.T
+    W = equations.covariance(noise)
+    W += equations.covariance(change(X, W, discrete) + noise)
+    cost = max(float(((C @ W) * C).sum()), 0.0) + float((D * D).sum())
+    return cost if np.isfinite(cost) else np.inf
+
+
+def _is_stable(X: Array, equations: Lyapunov, rates: Array, discrete: bool) -> bool:
+    """Whether a Lyapunov matrix proves the loop stable, also if each entry of X is off by its rounding."""
+    W = equations.covariance(np.diag(rates))
+    W += equations.covariance(change(X, W, discrete) + np.diag(rates))
+    errors, unit = 8 * EPS * change(abs(X), abs(W), discrete), rates**-0.5
+    decrease = -change(X, W, discrete) - np.diag(errors @ unit / unit)
+    return bool(definite(np.array([plus_transpose(decrease), W])).all())

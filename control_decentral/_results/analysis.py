@@ -1,0 +1,133 @@
+"""What `analyze` returns."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from control import StateSpace
+
+from .._base.numerics import quiet
+from .._base.wrapper import Wrapper
+from .._check.certificate import Certificate
+from .._design.assessment import Assessment
+from .._design.verdicts import smallest_disk
+from .._model.requirements import Requirement
+from .._model.robustness import disk_margins
+from .._model.sets import hulls
+from . import stored
+from .summaries import analysis_report, verdict
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Analysis(Wrapper[Assessment]):
+    """What is known of one controller on a set of plants. `analyze` returns it; it is not built directly.
+
+    All costs are squared H2 norms from w to z, and inf for an unstable loop. It pickles, and a pickle
+    opens in every later release.
+    """
+
+    def __init__(self, record: Assessment) -> None:
+        self._record = record
+
+    @property
+    def stable(self) -> bool | None:
+        """True if all plants are certified stable, False if an unstable one was found, else None."""
+        return True if self.certificate else False if self.worst_cost == np.inf else None
+
+    @cached_property
+    def certificate(self) -> Certificate | None:
+        """The checked proof of `cost_bound`, if one was found."""
+        return Certificate(self._record.verified) if self._record.verified else None
+
+    @property
+    def cost_bound(self) -> float:
+        """The cost that no plant of the set exceeds; inf without a certificate."""
+        return self.certificate.cost_bound if self.certificate else np.inf
+
+    @property
+    def worst_cost(self) -> float:
+        """The cost at `worst_plant`. The true worst case lies between this and `cost_bound`."""
+        return self._record.worst_cost
+
+    @property
+    def worst_plant(self) -> StateSpace:
+        """The worst plant that the search found, laid out like the analysed system."""
+        return self._record.worst.state_space()
+
+    @property
+    def worst_parameters(self) -> dict[str, float]:
+        """Where `worst_plant` lies, by name.
+
+        These are the values of `Parameters`, the multiples in [-1, 1] of a `Box`'s directions, or the
+        nonzero weights of listed vertices, or the name of a scenario with the value 1. It is empty if the
+        worst is the nominal plant, outside all those.
+        """
+        return dict(self._record.parameters)
+
+    @property
+    def nominal_cost(self) -> float:
+        """The cost at the nominal plant."""
+        return self._record.nominal_cost
+
+    @property
+    def centralized_cost(self) -> float:
+        """The cost of the worst plant's own LQR, which no controller beats.
+
+        It is NaN if R is singular, if rounding keeps it from being computed, or past 1,000 states.
+        """
+        return self._record.centralized_cost
+
+    @property
+    def met(self) -> dict[Requirement, bool | None]:
+        """For each requirement: True if it is proved, False if a plant is found to break it, else None."""
+        return {each.requirement: each.met for each in self._record.verdicts}
+
+    @cached_property
+    def margins(self) -> tuple[float, float]:
+        """The gain margin in dB and the phase margin in degrees, at all the controls at once.
+
+        They are those of the smallest balanced disk that a search of the set found, so they are no guarantee:
+        for one, ask for `Margins`. They are computed when first read.
+        """
+        with quiet():
+            return disk_margins(
+                smallest_disk(
+                    self._record.controller, hulls(self._record.samples or self._record.task.plants)
+                )
+            )
+
+    def summary(self) -> str:
+        """Describe the verdict, the bound, the worst plant and the costs. `print` shows the same text.
+
+        Returns
+        -------
+        str
+        """
+        return analysis_report(self._record).text()
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Plot the costs of the sampled plants against the bound. The share of unstable ones is shaded.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; a new figure by default.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        from .._results.plot_costs import plot_costs
+
+        return plot_costs(self._record, verdict(self._record), ax)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return analysis_report(self._record).html()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored.reduced("Analysis", stored.dump_assessment(self._record))

@@ -1,0 +1,69 @@
+"""The first metric of a descent: the cost's Gauss-Newton Hessian, so that steps do not depend on units."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from .._base.arrays import Array
+from .forms import Form
+
+#: Up to this many parameters, the Hessian is inverted as a dense matrix.
+DENSE = 250
+#: Up to this many, its whole inverse is affordable once in a while.
+ADAPTING = 2500
+#: What is added to its unit diagonal.
+RIDGE = 1e-9
+
+
+class Metric:
+    """The Hessian along row i of the stack is `weights[i]` times the covariance of the signals that it reads.
+
+    `covariances` holds that covariance for the form's `pairs`. Any further parameters have a unit Hessian.
+    """
+
+    def __init__(self, form: Form, weights: Array, covariances: Array) -> None:
+        (rows, _, owners, factors), (i, j), size = form.free, form.pairs, form.size
+        values, (i, j) = weights[rows[i]] * factors[i] * factors[j] * covariances, (owners[i], owners[j])
+        squares = np.bincount(i, values * (i == j), size)
+        self._unit = np.where(squares > 0, squares, 1.0) ** -0.5
+        values, ridge = np.nan_to_num(values * self._unit[i] * self._unit[j]), RIDGE + ~(squares > 0)
+        if size <= DENSE:
+            self._solve = np.linalg.inv(
+                np.bincount(i * size + j, values, size**2).reshape(size, size) + np.diag(ridge)
+            ).dot
+        else:
+            self._solve = splu(
+                sparse.csc_array((values, (i, j)), (size, size)) + sparse.diags_array(ridge, format="csc")
+            ).solve
+
+    @classmethod
+    def of(cls, form: Form, weights: Array, covariance: Array) -> "Metric":
+        """Return the metric for the covariance matrix of all the stack's columns."""
+        columns, (i, j) = form.free.columns, form.pairs
+        return cls(form, weights, covariance[columns[i], columns[j]])
+
+    def __call__(self, gradients: Array) -> Array:
+        """Apply the inverse Hessian to each row."""
+        size, result = len(self._unit), gradients.copy()
+        result[:, :size] = self._solve((gradients[:, :size] * self._unit).T).T * self._unit
+        return result
+
+    def removal_costs(self, parameters: Array, groups: Array) -> Array:
+        """Predict how much the objective rises if each group of parameters is zero, and the others adapt.
+
+        For one group's parameters k, that is k' inv(their block of the inverse Hessian) k / 2. Among too
+        many, the others are taken to stay as they are.
+        """
+        if len(parameters) > ADAPTING:
+            return np.bincount(groups, (parameters / self._unit) ** 2 / 2)
+        blocks = self(np.eye(len(parameters))) * (groups[:, None] == groups)
+        return np.bincount(groups, parameters * np.linalg.solve(blocks, parameters) / 2)
+
+
+def imitation(form: Form, correlation: Array, covariance: Array) -> Array:
+    """Return the parameters that best predict controls with this correlation to the stack's columns.
+
+    The form's parameters must all be in the rows of the controls.
+    """
+    pull = form.pulled_back(correlation[form.free.rows, form.free.columns][None])
+    return Metric.of(form, np.ones(form.shape[0]), covariance)(pull)[0]

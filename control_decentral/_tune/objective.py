@@ -1,0 +1,219 @@
+"""What a search descends on: the costs and the requirements' measures at a few working plants."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.arrays import Array, scaled, stacked
+from .._lmi.balance import balance
+from .._lmi.scale import MeanPlant, Scale, rough_scale
+from .._lmi.subject import as_plant
+from .._model.channels import COST
+from .._model.condition import Condition, cost_condition
+from .._model.feedback import Loop
+from .._model.plant import Plant
+from .._prove.exact import units_of
+from .._prove.measures import Gramians, Reading, measure_for
+from .descent import Value
+from .forms import Form
+from .interconnection import Interconnection
+from .metric import Metric
+
+#: A control's effect on the states counts for this much in the metric, beside its own weight.
+STATE_SHARE = 1e-2
+
+
+class Limit(NamedTuple):
+    """A condition to keep with some `slack`, and where its scaling's logarithms stand in a vector."""
+
+    condition: Condition
+    slack: float
+    scaling: slice
+
+
+class _Term(NamedTuple):
+    """One condition at the plants of one order."""
+
+    loops: Interconnection
+    measure: Any
+    limit: Limit
+    units: Array
+
+
+def limits_of(form: Form, conditions: Sequence[Condition], slack: float) -> list[Limit]:
+    """Give each condition the parameters of its scaling, after the form's own. One control needs none."""
+    sizes = [len(each.scaling) * (len(each.scaling) > 1) for each in conditions]
+    ends = (form.size + np.cumsum([0, *sizes])).tolist()
+    return [Limit(each, slack, slice(ends[k], ends[k + 1])) for k, each in enumerate(conditions)]
+
+
+def by_order(plants: Sequence[Plant]) -> list[Plant]:
+    """Stack the plants of each order. The blocks that they share stay plain matrices, apart from A."""
+    stacks = []
+    for _, group in groupby(sorted(plants, key=lambda plant: plant.order), lambda plant: plant.order):
+        blocks = [np.array(each) for each in zip(*(plant.in_form(False) for plant in group), strict=True)]
+        stacks.append(
+            Plant(blocks[0], *(each[0] if (each == each[0]).all() else each for each in blocks[1:]))
+        )
+    return stacks
+
+
+class WorstCase:
+    """The objective near some parameters, in units that suit their loops.
+
+    Every state gets `care` times a typical noise and weight, so that no mode can drift to the edge of
+    stability unnoticed. Those are typical of the loop if it is `settled` and stable, else of the plant's LQR,
+    and with `rough` of the balanced plant. The plants come with A - I in discrete time.
+    """
+
+    def __init__(
+        self,
+        form: Form,
+        plants: Sequence[Plant],
+        limits: Sequence[Limit],
+        near: Array,
+        care: float,
+        settled: bool = True,
+        rough: bool = False,
+    ) -> None:
+        self._form, self._discrete, K = form, form.task.discrete, form.stack(near)
+        self._costs, self._limits, self.rate = list[_Term](), list[_Term](), 0.0
+        cost, stacks = Limit(cost_condition(self._discrete), 0.0, slice(0)), by_order(plants)
+        for stack in stacks:
+            scale = _scale(Interconnection(form, stack, COST), K, self._discrete, settled, rough)
+            t, self.rate, self.scale = scale.states, float(np.median(scale.rates)), scale
+            term = self._term(stack, cost, t, K)
+            measure = replace(term.measure, noise=care * scale.pad / t**2, weight=care * scale.cost / len(t))
+            self._costs.append(term._replace(measure=measure))
+        for limit in limits:
+            for stack in stacks:
+                sizes = (
+                    Interconnection(form, stack, limit.condition.channel)
+                    .loops(K)
+                    .map(lambda each: abs(each).max(axis=0))
+                )
+                self._limits.append(self._term(stack, limit, units_of(sizes).states, K))
+
+    def __call__(self, parameters: Array, shift: float = 0.0) -> Value | None:
+        """Return the value at some parameters. With `shift`, all poles count as that much more stable."""
+        K, readings = self._form.stack(parameters), list[tuple[_Term, Loop, Reading]]()
+        try:
+            for term in (*self._costs, *self._limits):
+                loops = with_scaling(term.loops.loops(K), np.exp(parameters[term.limit.scaling]))
+                reading = (replace(term.measure, shift=shift) if shift else term.measure)(loops)
+                if not reading.values.max() < np.inf:
+                    return None
+                readings.append((term, loops, reading))
+        except np.linalg.LinAlgError:
+            return None
+        values = [reading.values.ravel() + term.limit.slack for term, _, reading in readings]
+        costs, limits = (
+            np.concatenate(values[: len(self._costs)]),
+            np.concatenate([[], *values[len(self._costs) :]]),
+        )
+        return Value(
+            costs,
+            limits,
+            partial(self._gradients, parameters, K, readings),
+            partial(self._metric, K, readings),
+        )
+
+    def excesses(self, parameters: Array) -> dict[Condition, float]:
+        """Return the largest value of each limit's measure, without its slack."""
+        K, found = self._form.stack(parameters), dict[Condition, float]()
+        for term in self._limits:
+            value = term.measure(
+                with_scaling(term.loops.loops(K), np.exp(parameters[term.limit.scaling]))
+            ).values.max()
+            found[term.limit.condition] = max(found.get(term.limit.condition, -np.inf), value)
+        return found
+
+    def gramians(self, parameters: Array) -> tuple[Array, Array]:
+        """Return both Gramians' blocks for the controller's states, at the costliest plant of one order."""
+        term, k = self._costs[0], self._form.order
+        reading = term.measure(term.loops.loops(self._form.stack(parameters)))
+        assert isinstance(reading, Gramians)
+        worst, t = int(np.argmax(reading.costs)), term.units[-k:]
+        return scaled(reading.covariance[worst, -k:, -k:], t, t), scaled(
+            reading.cost_to_go[worst, -k:, -k:], 1 / t, 1 / t
+        )
+
+    def signals(self, parameters: Array) -> Array:
+        """Return the covariance of the stack's columns at the costliest plant of the lowest order."""
+        term, K = self._costs[0], self._form.stack(parameters)
+        reading = term.measure(term.loops.loops(K))
+        assert isinstance(reading, Gramians)
+        return self._curvature(term, K, reading)[1]
+
+    def _term(self, stack: Plant, limit: Limit, units: Array, K: Array) -> _Term:
+        loops = Interconnection(self._form, stack, limit.condition.channel, units)
+        return _Term(loops, measure_for(limit.condition, self._discrete, loops.loops(K).X[0]), limit, units)
+
+    def _gradients(
+        self, parameters: Array, K: Array, readings: list[tuple[_Term, Loop, Reading]], parts: Array
+    ) -> Array:
+        result, start = np.zeros((len(parts), len(parameters))), 0
+        for term, loops, reading in readings:
+            own = (parts >= start) & (parts < start + reading.values.size)
+            if own.any():
+                chosen, within = np.divmod(parts[own] - start, reading.values.shape[1])
+                gradients, scaling = reading.gradients(chosen, within), np.exp(parameters[term.limit.scaling])
+                if len(scaling):
+                    result[own, term.limit.scaling] = by_scaling(gradients, loops.pick(chosen))
+                result[own, : self._form.size] = term.loops.pulled_back(
+                    K, chosen, with_scaling(gradients, scaling)
+                )
+            start += reading.values.size
+        return result
+
+    def _metric(self, K: Array, readings: list[tuple[_Term, Loop, Reading]]) -> Metric:
+        term, _, reading = max(readings[: len(self._costs)], key=lambda each: each[2].values.max())
+        assert isinstance(reading, Gramians)
+        return Metric.of(self._form, *self._curvature(term, K, reading))
+
+    def _curvature(self, term: _Term, K: Array, reading: Gramians) -> tuple[Array, Array]:
+        """Return the weight of each row of the stack in the cost's logarithm, and its columns' covariance."""
+        worst, n = int(np.argmax(reading.costs)), term.loops.order
+        L, P, cost = reading.covariance[worst], reading.cost_to_go[worst], max(reading.costs[worst], 1e-300)
+        left, right = (stacked(each, 1)[0] for each in term.loops.sides(K, np.array([worst])))
+        # A change of K acts like a noise that lasts about as long as the loop's own responses.
+        duration, own = np.vdot(L, P) / cost, (left[n:] ** 2).sum(axis=0)
+        through_states = ((P @ left[:n]) * left[:n]).sum(axis=0)
+        share = np.where(own > 0, STATE_SHARE, 1.0) * duration + self._discrete
+        covariance = right[:, :n] @ L @ right[:, :n].T + right[:, n:] @ right[:, n:].T / (
+            1 if self._discrete else duration
+        )
+        return 2 * (own + share * through_states) / cost, covariance
+
+
+def with_scaling(loops: Loop, scaling: Array) -> Loop:
+    """Multiply the outputs by a scaling, and divide the inputs by it."""
+    if not len(scaling):
+        return loops
+    return Loop(loops.X, loops.B / scaling, scaled(loops.C, scaling), scaled(loops.D, scaling, 1 / scaling))
+
+
+def by_scaling(gradients: Loop, loops: Loop) -> Array:
+    """Turn a gradient by each of some scaled loops into one by the logarithms of their scaling."""
+    B, C, D = gradients.B * loops.B, gradients.C * loops.C, gradients.D * loops.D
+    return C.sum(axis=2) + D.sum(axis=2) - B.sum(axis=1) - D.sum(axis=1)
+
+
+def _scale(loops: Interconnection, K: Array, discrete: bool, settled: bool, rough: bool) -> Scale:
+    """Return the sizes of the closed loop's states and cost."""
+    if settled and not rough:
+        closed = loops.loops(K)
+        units, first = units_of(closed.map(lambda each: abs(each).max(axis=0))), as_plant(closed.pick(0))
+        if scale := MeanPlant(first, discrete, units).scale():
+            # Without noise of its own, a state that is barely excited would let its gain grow almost for
+            # free.
+            floor = rough_scale(first, units)
+            return replace(scale, pad=np.maximum(scale.pad, floor.pad * min(1.0, scale.cost / floor.cost)))
+    plant = loops.as_plant(K)
+    mean = MeanPlant(plant, discrete, balance(plant.map(abs)))
+    gain = None if rough else mean.regulator()
+    return (None if gain is None else mean.scale(gain)) or rough_scale(plant, mean.units)

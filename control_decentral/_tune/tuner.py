@@ -1,0 +1,117 @@
+"""Descents at fixed working plants. A tuner pickles, so that other machines can each run a start."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from time import perf_counter
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.arrays import Array
+from .._call.run import OutOfTimeError
+from .._model.plant import Plant
+from .continuation import follow
+from .descent import KEPT, Descent
+from .forms import Form
+from .objective import Limit, WorstCase
+from .reduction import rebalanced
+
+#: The extra noise and weight on every state: to rank links, while stabilizing, and in a descent.
+WARY_CARE, STABILIZING_CARE, CARE = 0.1, 1e-2, 1e-7
+#: One descent may take this much work, as values times plants times n^3, within these counts of values.
+WORK, FEWEST, MOST = 2e10, 30, 2000
+#: The fewest and the most values that stabilizing one start may take.
+STABILIZING_VALUES = 100, 600
+#: A descent goes on in new units if it has lowered the cost by this factor, at most this often.
+OUTGROWN, RESCALINGS = 30.0, 8
+
+
+class Optimum(NamedTuple):
+    """Where a descent ended: the logarithm of the worst cost, and by how much the worst limit is broken."""
+
+    parameters: Array
+    log: float
+    excess: float
+
+    @property
+    def keeps_limits(self) -> bool:
+        """Whether no limit is broken."""
+        return self.excess <= 2 * KEPT
+
+
+@dataclass(frozen=True, eq=False)
+class Tuner:
+    """The plants come with A - I in discrete time.
+
+    A `wary` tuner puts much noise and weight on every state.
+    """
+
+    form: Form
+    plants: tuple[Plant, ...]
+    limits: tuple[Limit, ...] = ()
+    wary: bool = False
+
+    @property
+    def budget(self) -> int:
+        """The values that one descent may take."""
+        work = sum((plant.order + self.form.order) ** 3 for plant in self.plants) * (
+            1 + 10 * len(self.limits)
+        )
+        return int(np.clip(WORK / work, FEWEST, MOST))
+
+    def objective(self, near: Array) -> WorstCase:
+        """Return the objective, in units that suit some stabilizing parameters."""
+        if self.wary:
+            return WorstCase(self.form, self.plants, self.limits, 0 * near, WARY_CARE, rough=True)
+        return WorstCase(self.form, self.plants, self.limits, near, CARE)
+
+    def improved(
+        self, start: Array, tolerance: float, budget: int, pause: Callable[[], object]
+    ) -> Optimum | None:
+        """Stabilize some parameters if need be, and descend. Return None if they could not be stabilized."""
+        try:
+            parameters = self._stabilized(start, pause)
+            return None if parameters is None else self._descended(parameters, tolerance, budget, pause)
+        except np.linalg.LinAlgError:
+            return None
+
+    def elsewhere(self, tolerance: float, budget: int, seconds: float, start: Array) -> Optimum | None:
+        """Do what `improved` does, on a clock of its own."""
+        deadline = perf_counter() + seconds
+
+        def pause() -> None:
+            if perf_counter() > deadline:
+                raise OutOfTimeError("The time limit ran out.")
+
+        return self.improved(start, tolerance, budget, pause)
+
+    def _stabilized(self, start: Array, pause: Callable[[], object]) -> Array | None:
+        """Shift the poles until the loops are stable, descend, and take the shift back in steps."""
+        own, budget = start[: self.form.size], int(np.clip(self.budget, *STABILIZING_VALUES))
+        if self._is_stable(own):
+            return start
+        objective = WorstCase(self.form, self.plants, (), own, STABILIZING_CARE, settled=False)
+        found = follow(lambda ease: partial(objective, shift=ease * objective.rate), own, budget, pause)
+        return None if found is None else np.r_[found, start[self.form.size :]]
+
+    def _is_stable(self, parameters: Array) -> bool:
+        return WorstCase(self.form, self.plants, (), parameters, CARE, rough=True)(parameters) is not None
+
+    def _descended(
+        self, parameters: Array, tolerance: float, budget: int, pause: Callable[[], object]
+    ) -> Optimum | None:
+        found, objective = None, self.objective(parameters)
+        for _ in range(RESCALINGS):
+            descent = Descent(objective, parameters, pause)
+            first = descent.value
+            if first is None or (value := descent.go(max(budget, FEWEST), tolerance).value) is None:
+                break
+            parameters, budget = descent.parameters, budget - descent.evaluations
+            if self.form.anatomy.kind == "Order" and self.form.order:
+                parameters = rebalanced(self.form, parameters, *objective.gramians(parameters))
+            found = Optimum(parameters, value.log, value.excess)
+            if self.wary or budget <= 0 or first.log - value.log < np.log(OUTGROWN):
+                break
+            objective = self.objective(parameters)
+        return found
