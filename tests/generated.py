@@ -10,7 +10,7 @@ from hypothesis import settings
 from hypothesis import strategies as st
 
 import control_decentral as cd
-from control_decentral._model.describe import describe_design
+from control_decentral._model.describe import Limits, describe_design
 
 KINDS = ("none", "box", "relaxed", "polytope", "systems")
 REQUIREMENTS = (cd.DecayRate, cd.Damping, cd.MaxFrequency, cd.HinfBound)
@@ -23,6 +23,24 @@ fewest = settings(max_examples=settings().max_examples // 10)
 both_time_bases = pytest.mark.parametrize("discrete", [False, True], ids=["continuous", "discrete"])
 each_kind = pytest.mark.parametrize("kind", KINDS)
 each_requirement = pytest.mark.parametrize("limit", REQUIREMENTS)
+
+
+def described(
+    sys,
+    structure,
+    uncertainty=None,
+    *,
+    Q=None,
+    R=None,
+    N=None,
+    ncon=None,
+    nmeas=0,
+    constant=False,
+    memory_limit=4e9,
+):
+    """The Problem that a design makes of these arguments."""
+    limits = Limits(memory_limit, lambda: None)
+    return describe_design(sys, structure, uncertainty, (Q, R, N), ncon, nmeas, constant, limits)
 
 
 @dataclass(frozen=True)
@@ -85,10 +103,12 @@ class Case:
     def design(self, **options):
         return cd.decentralized_h2(self.sys, self.mask, self.uncertainty, **options)
 
+    def problem(self, constant=False):
+        """The checked arguments, for tests below the public interface."""
+        return described(self.sys, self.mask, self.uncertainty, constant=constant)
+
     def task(self):
-        """The checked arrays, for tests below the public interface."""
-        unset = dict.fromkeys(["Q", "R", "N", "ncon"])
-        return describe_design(self.sys, self.mask, self.uncertainty, nmeas=0, memory_limit=1e9, **unset)
+        return self.problem().task
 
     def analyze(self, gain, **options):
         return cd.analyze(self.sys, gain, self.uncertainty, **options)

@@ -1,26 +1,13 @@
 import control as ct
 import numpy as np
 import pytest
-
-from control_decentral._model.describe import describe_analysis, describe_design
-
-DEFAULTS = {"Q": None, "R": None, "N": None, "nmeas": 0, "memory_limit": 4e9}
+from generated import described
 
 
 @pytest.fixture(scope="session")
 def design():
-    def describe(sys, structure, uncertainty=None, **options):
-        return describe_design(sys, structure, uncertainty, **DEFAULTS | {"ncon": None} | options)
-
-    return describe
-
-
-@pytest.fixture(scope="session")
-def analysis():
-    def describe(sys, gain, uncertainty=None, **options):
-        return describe_analysis(sys, gain, uncertainty, **DEFAULTS | {"control_inputs": None} | options)
-
-    return describe
+    """Returns the Task of a design's arguments."""
+    return lambda *arguments, **options: described(*arguments, **options).task
 
 
 @pytest.fixture(scope="session")
