@@ -19,8 +19,9 @@ Solver: TypeAlias = Callable[[Array], Array]
 
 #: A dense matrix above this order is factored in steps, and the clock is read between them.
 AT_ONCE = 4000
-#: A band of at most this width is taken without looking for a better order.
-NARROW = 100
+#: The search for fronts takes as long, for each group of unknowns, as this many floating-point operations in
+#: each factorization of a solve. A band that costs less is taken without a search.
+SEARCH_COST = 3e5
 #: LAPACK's banded factorization does its arithmetic this many times as slowly as the dense one.
 BAND_SLOWNESS = 2.0
 
@@ -128,7 +129,8 @@ class SparseFactorization:
 def _best_layout(places: list[Array], unknowns: int, budget: Budget) -> Band | Multifrontal:
     groups = Groups(places, unknowns)
     band = Band(groups.band_order(), places)
-    if band.width <= NARROW:
+    band_cost = band.size * (BAND_SLOWNESS * band.width + FACTOR_ENTRY_COST)
+    if band_cost <= SEARCH_COST * len(groups.sizes):
         return band
 
     def watch(front: Front) -> None:
@@ -136,5 +138,4 @@ def _best_layout(places: list[Array], unknowns: int, budget: Budget) -> Band | M
         budget.require(front.height**2)
 
     fronts = groups.fronts(watch)
-    band_cost = band.size * (BAND_SLOWNESS * band.width + FACTOR_ENTRY_COST)
     return band if band_cost < sum(front.cost for front in fronts) else Multifrontal(groups, fronts)

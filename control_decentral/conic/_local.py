@@ -1,6 +1,6 @@
 """The Gram matrix of a sparse operator into many small cones: one small dense matrix for each cone."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -24,8 +24,8 @@ class LocalGram(NamedTuple):
     values: Array
 
 
-class LocalBatch:
-    """Some `blocks` of one constraint, and the `unknowns` (count, width) that each touches.
+class PairBatch:
+    """Some `blocks` of one constraint, and the `unknowns` (count, width) that each touches, in few entries.
 
     `basis` is block diagonal. Its row for a block and an unknown holds that unknown's matrix B, as the
     coefficients of e_i e_j' + e_j e_i' for i <= j.
@@ -55,6 +55,28 @@ class LocalBatch:
         return LocalGram(self.unknowns, values.reshape(count, width, width))
 
 
+class ImageBatch:
+    """The same for blocks whose unknowns are few, or fill them. `basis` is (count, width, order, order)."""
+
+    def __init__(self, blocks: Array, unknowns: Array, basis: Array) -> None:
+        self.unknowns, self._blocks, self._basis = unknowns, blocks, basis
+
+    def __call__(self, frame: Any) -> LocalGram:
+        """Return the inner products of the matrices P B P'."""
+        count, width, order, _ = self._basis.shape
+        if isinstance(frame, Congruence):
+            # Each B is symmetric, so P B P' = (B P')' P', and all of a block's B go through one product.
+            right = frame.P[self._blocks].mT
+            half = (self._basis.reshape(count, -1, order) @ right).reshape(self._basis.shape)
+            images = (half.mT.reshape(count, -1, order) @ right).reshape(count, width, -1)
+        else:
+            images = frame.scale * self._basis.reshape(count, width, -1)
+        return LocalGram(self.unknowns, images @ images.mT)
+
+
+LocalBatch: TypeAlias = PairBatch | ImageBatch
+
+
 def local_batches(matrix: Matrix, count: int, order: int, budget: Budget) -> list[LocalBatch] | None:
     """Split a sparse map into `count` symmetric matrices; None if each touches too many unknowns."""
     entries, d, pairs = matrix.tocoo(), matrix.shape[1], order * (order + 1) // 2
@@ -66,7 +88,6 @@ def local_batches(matrix: Matrix, count: int, order: int, budget: Budget) -> lis
     if squares > 4 * d * (d + matrix.shape[0]) and widest > FEW_UNKNOWNS:
         return None
     budget.take(INDEX_COPIES * squares)
-    budget.require(4.0 * max(pairs, widest) ** 2)
     pair = np.zeros((order, order), np.int64)
     pair[np.triu_indices(order)] = np.arange(pairs)
     # One row for each block and unknown that meet, and a last one of zeros.
@@ -77,12 +98,33 @@ def local_batches(matrix: Matrix, count: int, order: int, budget: Budget) -> lis
         slots = np.arange(widths[blocks].max())
         used, first = slots < widths[blocks, None], starts[blocks, None]
         rows = coefficients[np.where(used, first + slots, len(keys)).ravel()]
-        shifts = np.repeat(np.arange(used.size) // len(slots) * pairs, np.diff(rows.indptr))
-        shape = used.size, len(blocks) * pairs
-        basis = sparse.csr_array((rows.data, rows.indices + shifts, rows.indptr), shape)
         # Unused slots repeat the block's first unknown with a row of zeros, so they add no fill.
-        batches.append(LocalBatch(blocks, unknown[first + slots * used], basis, order))
+        batches.append(_batch(blocks, unknown[first + slots * used], rows, order, budget))
     return batches
+
+
+def _batch(blocks: Array, unknowns: Array, rows: Matrix, order: int, budget: Budget) -> LocalBatch:
+    """Return the quicker kind of batch. `rows` holds the coefficients of each block's unknowns."""
+    (count, width), pairs = unknowns.shape, rows.shape[1]
+    if _pairs_are_quicker(order, width, rows.nnz / count):
+        budget.require(4.0 * count * max(pairs, width) ** 2)
+        shifts = np.repeat(np.arange(count * width) // width * pairs, np.diff(rows.indptr))
+        basis = sparse.csr_array(
+            (rows.data, rows.indices + shifts, rows.indptr), (count * width, count * pairs)
+        )
+        return PairBatch(blocks, unknowns, basis, order)
+    budget.require(4.0 * count * width * (order**2 + width))
+    budget.take(count * width * order**2)
+    upper = np.zeros((count, width, order, order))
+    upper[..., *np.triu_indices(order)] = rows.toarray().reshape(count, width, pairs)
+    return ImageBatch(blocks, unknowns, upper + upper.mT)
+
+
+def _pairs_are_quicker(order: int, width: int, entries: float) -> bool:
+    """Compare rough times for one block, in nanoseconds."""
+    pairs = order * (order + 1) / 2
+    by_pairs = 3 * pairs**2 + entries * (pairs + width) / 2
+    return by_pairs < width * order**2 * (4 + order / 8 + width / 30)
 
 
 def _similar(widths: Array, pairs: int) -> list[Array]:

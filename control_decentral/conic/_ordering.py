@@ -20,6 +20,8 @@ from .._base.arrays import Array
 #: What a front costs besides its arithmetic, in floating-point operations that take as long: for being there,
 #: for each entry of the factor, and for each entry of the update that it hands on.
 FRONT_COST, FACTOR_ENTRY_COST, UPDATE_ENTRY_COST = 2e6, 200.0, 150.0
+#: Narrow fronts are expected to end up in steps of about this many pivots.
+SHARED_WIDTH = 32
 #: A group in more elements than this goes last. Keeping its score up to date would take quadratic time.
 HUB = 200
 
@@ -45,6 +47,12 @@ def _cost(width: int, height: int) -> float:
     arithmetic = width**3 / 3 + width * height * (width + height)
     entries = FACTOR_ENTRY_COST * width * (width + height) + UPDATE_ENTRY_COST * height**2 / 2
     return FRONT_COST + arithmetic + entries
+
+
+def _saved(front: Front, siblings: int) -> float:
+    """Return the time that merging a front away saves. Narrow siblings could have shared one step anyway."""
+    share = min(1.0, max(front.width / SHARED_WIDTH, 1 / siblings))
+    return front.cost - (1 - share) * FRONT_COST
 
 
 class Groups:
@@ -170,7 +178,7 @@ class _Elimination:
     def _adopt(self, front: Front, children: list[Front]) -> None:
         """Merge each child into the front, if one large step is quicker than the two."""
         for child in sorted(children, key=lambda child: -child.height):
-            if _cost(front.width + child.width, front.height) <= front.cost + child.cost:
+            if _cost(front.width + child.width, front.height) <= front.cost + _saved(child, len(children)):
                 front.pivots += child.pivots
                 front.width += child.width
                 front.children += child.children
@@ -185,7 +193,7 @@ class _Elimination:
             if kept:
                 last = kept[-1]
                 width, boundary = last.width + front.width, last.boundary | front.boundary
-                if _cost(width, height := self._count(boundary)) <= last.cost + front.cost:
+                if _cost(width, height := self._count(boundary)) <= last.cost + _saved(front, len(siblings)):
                     pivots, children = last.pivots + front.pivots, last.children + front.children
                     kept[-1] = Front(pivots, boundary, children, width, height)
                     continue

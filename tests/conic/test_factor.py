@@ -16,6 +16,11 @@ from control_decentral.conic._local import LocalGram, local_batches
 from control_decentral.conic._settings import TooLargeError
 
 
+@pytest.fixture(autouse=True)
+def no_band(monkeypatch):
+    monkeypatch.setattr(_factor, "BAND_SLOWNESS", math.inf)
+
+
 def budget():
     return Budget(Settings(), math.inf, "A test")
 
@@ -31,8 +36,6 @@ def summed(terms, unknowns):
 @pytest.mark.parametrize("seed", range(8))
 def test_fronts_solve_what_a_dense_factor_does(seed, front_cost, most_pivots, monkeypatch):
     """The elements repeat unknowns, and at some seeds fall into unconnected parts."""
-    monkeypatch.setattr(_factor, "NARROW", 0)
-    monkeypatch.setattr(_factor, "BAND_SLOWNESS", math.inf)
     monkeypatch.setattr(_ordering, "FRONT_COST", front_cost)
     monkeypatch.setattr("control_decentral.conic._multifrontal.MOST_PIVOTS", most_pivots)
     monkeypatch.setattr("control_decentral.conic._multifrontal.STRIP", 5)
@@ -60,9 +63,11 @@ def test_a_dense_factor_in_steps(order, rank, monkeypatch):
     assert next(looks) >= order / 5
 
 
+@pytest.mark.parametrize("by_pairs", [False, True])
 @pytest.mark.parametrize("batch", [1, 300, 10**6])
 @pytest.mark.parametrize("order", [1, 2, 5])
-def test_local_gram_matrices_match_their_definition(order, batch, monkeypatch):
+def test_local_gram_matrices_match_their_definition(order, batch, by_pairs, monkeypatch):
+    monkeypatch.setattr("control_decentral.conic._local._pairs_are_quicker", lambda *_: by_pairs)
     monkeypatch.setattr("control_decentral.conic._local.BATCH", batch)
     rng, cone, d = np.random.default_rng(order), PSDCone(order, 9), 14
     G = symmetrized(cone, rng.standard_normal((cone.size, d)) * (rng.random((cone.size, d)) < 0.3 / order**2))
@@ -71,6 +76,23 @@ def test_local_gram_matrices_match_their_definition(order, batch, monkeypatch):
     terms = [each(frame) for each in local_batches(sparse.csr_array(G), 9, order, budget())]
     images = frame.apply(G.T.copy())
     np.testing.assert_allclose(summed(terms, d), images @ images.T, atol=1e-10)
+
+
+def test_large_blocks_with_few_unknowns_need_little_memory():
+    order, d = 120, 8
+    diagonals = np.random.default_rng(0).uniform(1, 2, (2 * order, d))
+    rows = np.flatnonzero(np.tile(np.eye(order).ravel(), 2))
+    G = sparse.eye_array(2 * order**2, format="csc")[:, rows] @ sparse.csr_array(diagonals)
+    problem = assemble(diagonals.sum(axis=0), [G], [PSDCone(order, 2)], [-(G @ np.ones(d))])
+    solution = solve(problem, Settings("interior", memory_limit=3e7))
+    assert solution.objective == pytest.approx(diagonals.sum(), rel=1e-5)
+
+
+def test_the_leaves_of_a_star_make_steps_of_a_moderate_size():
+    places = np.c_[np.arange(3000), np.full(3000, 3000)]
+    fronts = _ordering.Groups([places], 3001).fronts(lambda front: None)
+    assert sum(front.width for front in fronts) == 3001
+    assert len(fronts) < 60 and max(front.width for front in fronts) < 400
 
 
 def tangle(unknowns):

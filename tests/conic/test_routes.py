@@ -28,6 +28,7 @@ N = 600
 def routes(monkeypatch):
     """The sparse factorizations that ran."""
     used = set()
+    monkeypatch.setattr("control_decentral.conic._factor.SEARCH_COST", 0)
     for layout in Band, Multifrontal:
 
         def spy(self, *args, original=layout.factor):
