@@ -25,7 +25,7 @@ from .trial import Trial, can_halve
 #: above.
 GOAL, LARGE_GOAL, TIGHT_ORDER = 0.0095, 0.045, 300
 #: While it is cheap, the bound is then brought within each of these in turn; the second are for lone plants.
-CLOSER, EXACT = (1e-3, 1e-4, 1e-5), (1e-4, 1e-6, 1e-8)
+CLOSER, EXACT = (1e-3, 1e-4, 1e-5, 1e-8), (1e-4, 1e-6, 1e-8)
 #: A cell that may not be halved any more is tried with these.
 LOOSER = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)
 #: Work is counted in operations. The search may take as much as this many cells do, within these limits.
@@ -40,6 +40,8 @@ PRODUCTS = 1_500_000
 DEPTH = 24
 #: Up to this order, the padding is chosen anew after this many halvings along each edge.
 SMALL_ORDER, RENEWAL = 64, 2
+#: No other padding is tried once one needs less than this share of what the cell can afford.
+PROMISING = 1.0
 #: The search wants this many times the room for rounding that the check does.
 CAUTION = 1.5
 
@@ -209,12 +211,12 @@ class CellSearch:
             return self._trial(node, node.padding)
         # A lone plant's own matrix is the one that its user gets to see.
         choices = paddings(net, self._condition, dual=bool(net.shape))
-        trials = [self._trial(node, padding) for padding in (choices if net.shape else choices[:1])]
-        trial = (
-            min(trials, key=lambda each: each.shortfall(self._target(share)))
-            if len(trials) > 1
-            else trials[0]
-        )
+        trials = []
+        for padding in choices if net.shape else choices[:1]:
+            trials.append(self._trial(node, padding))
+            if net.shape and trials[-1].shortfall(self._target(share)) < PROMISING:
+                break
+        trial = min(trials, key=lambda each: each.shortfall(self._target(share))) if net.shape else trials[0]
         node.padding = trial.padding
         return trial
 

@@ -125,8 +125,8 @@ def paddings(net: Net, condition: Condition, dual: bool = True) -> list[Padding]
             equations.cost_to_go(_cared(C.T @ C, rates))[0],
         )
         L, P = (each + RIDGE * np.diag(each.diagonal()) for each in (L, P))
-        for transposed, own, other in [(False, L, P), (True, P, L)][: 1 + dual]:
-            for shape in (other, None):
+        for transposed, own, other in [(True, P, L), (False, L, P)][not dual :]:
+            for shape in (None, other) if transposed else (other, None):
                 try:
                     E = own if shape is None else plus_transpose(np.linalg.inv(shape)) / 2
                     found.append(Padding(condition, transposed, 1 / t if transposed else t, E))

@@ -7,6 +7,8 @@ from .descent import Descent, Objective
 
 #: It takes at most this many stages, and gives up after this many that gain under 2 %.
 STAGES, IDLE_STAGES = 80, 5
+#: The values of a stage's descent, and how many more it gets for each such stage before it.
+VALUES, MORE_VALUES = 10, 20
 
 
 def follow(
@@ -35,6 +37,6 @@ def follow(
             low, high = (low, middle) if objective_at(middle)(parameters) else (middle, high)
         tighter = high + 0.1 * min(ease - high, high)
         idle, ease = idle + 1 if tighter > 0.98 * ease else 0, tighter
-        descent = Descent(objective_at(ease), parameters, pause).go(min(budget, 25 + 15 * idle), 1e-3)
+        descent = Descent(objective_at(ease), parameters, pause).go(min(budget, VALUES + MORE_VALUES * idle), 1e-3)
         parameters, budget = descent.parameters, budget - descent.evaluations - trials
     return None
