@@ -51,7 +51,7 @@ def without_runaways(refinement: Refinement, candidates: Sequence[Optimum]) -> S
         X = loops_over(region, refinement.form.controller(end.parameters), Poles()).mean(False).X
         speed = float(abs(np.linalg.eigvals(X)).max()) / fastest
         ratio = max(ratio, speed)
-        kept += [candidate] * (speed < RUNAWAY)
+        kept += [candidate] if speed < RUNAWAY else []
     if not kept:
         raise MissingWeightError(
             f"The gain kept growing, until the loop was {ratio:.0e} times as fast as the plant, and the "

@@ -28,7 +28,7 @@ RESERVE = 0.4
 #: the logarithm of the cost. Free stations converge slowly, so for them it is the third.
 RIVALS, BEHIND, STATIONS_BEHIND = 4, 1e-3, 0.03
 #: The share by which the search stays inside a limit: at separate plants, and where cells must fill the gaps.
-EXACT_SLACK, SLACK = 2e-4, 4e-3
+EXACT_SLACK, SLACK = 3e-4, 4e-3
 #: A controller goes back to the search at most this often. If a proof failed, the slack grows by this factor.
 RETURNS, MORE_SLACK = 4, 4.0
 #: A corner that a proof comes upon joins the working plants if its cost's logarithm is this much higher.

@@ -19,8 +19,10 @@ from .._model.feedback import Loop
 POLES = 6
 #: The frequency axis is cut into at most this many bands, each with this many points, and each is a part.
 BANDS, BAND_POINTS = 14, 5
-#: The least damped poles whose frequencies are tried too, and the steps that close in on each band's peak.
-RESONANCES, ZOOMS = 24, 2
+#: The least damped poles whose frequencies are tried too.
+RESONANCES = 24
+#: In this many of a loop's highest bands, up to this many steps close in on the peak, until it is this sure.
+ZOOMED, ZOOMS, SURE = 4, 10, 1e-7
 #: Numbers in one batch of frequency responses.
 BATCH = 1_000_000
 #: The logarithm of a value that is zero.
@@ -204,7 +206,11 @@ class Peaks:
             axis=2
         )
         logs, gains, widths = (np.take_along_axis(each, best, 1) for each in (logs, gains, widths))
-        logs, gains = self._zoomed(logs, gains, np.minimum(widths, spacing), edges)
+        top = np.arange(count)[:, None], np.argsort(-gains, axis=1)[:, :ZOOMED]
+        low, high = np.r_[grid[0], edges[1:-1]][top[1]], np.r_[edges[1:-1], grid[-1]][top[1]]
+        logs[top], gains[top] = self._zoomed(
+            logs[top], gains[top], np.minimum(widths[top], spacing), low, high
+        )
         self.frequencies, stable = np.exp(logs), (poles.real < 0).all(axis=1, keepdims=True)
         self.values = np.where(
             stable & (gains < np.inf), np.maximum(np.log(gains / measure.gamma), NOTHING), np.inf
@@ -214,22 +220,23 @@ class Peaks:
         """Return the gradients of some values, as a stack."""
         return self._responses.gradients(loops, self.frequencies[loops, parts])
 
-    def _zoomed(self, logs: Array, gains: Array, widths: Array, edges: Array) -> tuple[Array, Array]:
+    def _zoomed(
+        self, logs: Array, gains: Array, widths: Array, low: Array, high: Array
+    ) -> tuple[Array, Array]:
         """Close in on the peaks by parabolas through three points, each within its band."""
-        low, high = np.r_[-np.inf, edges[1:-1]], np.r_[edges[1:-1], np.inf]
-        for _ in range(ZOOMS):
+        for step in range(ZOOMS):
             before, after = np.maximum(logs - widths, low), np.minimum(logs + widths, high)
             left, right = np.split(self._responses.gains(np.exp(np.hstack([before, after]))), 2, axis=1)
             a, b = (logs - before) * (gains - right), (after - logs) * (gains - left)
-            vertex = logs + np.nan_to_num(((after - logs) * b - (logs - before) * a) / (2 * (a + b)))
-            vertex = np.clip(vertex, before, after)
+            shift = ((after - logs) * b - (logs - before) * a) / (2 * (a + b))
+            vertex = np.clip(logs + np.where(a + b > 0, shift, 0), before, after)
             trials = np.stack([gains, left, right, self._responses.gains(np.exp(vertex))])
-            best = np.nan_to_num(trials, nan=-1).argmax(axis=0)
-            logs, gains, widths = (
-                np.choose(best, [logs, before, after, vertex]),
-                np.choose(best, trials),
-                widths / 5,
-            )
+            best, previous = np.where(trials >= 0, trials, -1).argmax(axis=0), gains
+            logs, gains = np.choose(best, [logs, before, after, vertex]), np.choose(best, trials)
+            # Where an end was the highest, the peak lies further out.
+            widths = widths * np.choose(best, [0.1, 2, 2, 0.15])
+            if step and not (gains > previous * (1 + SURE)).any():
+                break
         return logs, gains
 
 

@@ -37,6 +37,8 @@ def follow(
             low, high = (low, middle) if objective_at(middle)(parameters) else (middle, high)
         tighter = high + 0.1 * min(ease - high, high)
         idle, ease = idle + 1 if tighter > 0.98 * ease else 0, tighter
-        descent = Descent(objective_at(ease), parameters, pause).go(min(budget, VALUES + MORE_VALUES * idle), 1e-3)
+        descent = Descent(objective_at(ease), parameters, pause).go(
+            min(budget, VALUES + MORE_VALUES * idle), 1e-3
+        )
         parameters, budget = descent.parameters, budget - descent.evaluations - trials
     return None

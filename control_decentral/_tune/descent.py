@@ -21,12 +21,15 @@ DECREASE, FLATTENING, TRIALS = 1e-4, 0.9, 20
 MEMORY, FEWEST_STEPS, MOST_STEPS = 2e6, 30, 500
 #: It does so too when the cost's logarithm has fallen by this much.
 STALE = 1.5
+#: Progress is a fall by the tolerance, plus this share of what broken limits cost. A step that promises less
+#: than the second share of that is not taken.
+BROKEN, NEGLIGIBLE = 1e-3, 1e-2
 #: Progress is judged over this many steps.
 WINDOW = 6
 #: The parts that are within this of the largest cost, or of the largest limit, shape a step, up to a count.
 NEAR_COST, NEAR_LIMIT, PARTS = 0.3, 0.7, 48
 #: The first and the highest price of a broken limit, and the excess that counts as none.
-PRICE, HIGHEST_PRICE, KEPT = 4.0, 4e3, 2e-5
+PRICE, HIGHEST_PRICE, KEPT = 4.0, 4e3, 5e-5
 
 
 class Value(NamedTuple):
@@ -117,7 +120,7 @@ class Descent:
             while self.value and len(self.parameters) and self.evaluations < budget:
                 before = self._merit(self.value)
                 self._round(self.value, budget, tolerance)
-                if before - self._merit(self.value) >= tolerance * (1 + 100 * (self.value.excess > KEPT)):
+                if before - self._merit(self.value) >= self._slack(self.value, tolerance):
                     continue
                 if self.value.excess <= KEPT or self._price >= HIGHEST_PRICE:
                     break
@@ -126,6 +129,13 @@ class Descent:
 
     def _merit(self, value: Value | None) -> float:
         return np.inf if value is None else value.log + self._price * value.excess
+
+    def _slack(self, value: Value, tolerance: float) -> float:
+        """Return the fall in merit that counts as progress.
+
+        A broken limit need not be known to many digits.
+        """
+        return tolerance + BROKEN * self._price * value.excess
 
     def _round(self, value: Value, budget: int, tolerance: float) -> None:
         """Take steps from a fresh metric, until they settle or the metric is out of date."""
@@ -139,7 +149,9 @@ class Descent:
                 return
             value, model = found
             merits.append(self._merit(value))
-            settled = len(merits) > WINDOW and merits[-WINDOW - 1] - merits[-1] < tolerance
+            settled = len(merits) > WINDOW and merits[-WINDOW - 1] - merits[-1] < self._slack(
+                value, tolerance
+            )
             if settled or abs(value.log - first) >= STALE:
                 return
 
@@ -153,11 +165,13 @@ class Descent:
         weights = multipliers(products, values, costs, self._price)
         predicted = values - products @ weights
         gain = merit - predicted[:costs].max() - self._price * predicted[costs:].max(initial=0.0)
-        if not gain > 1e-3 * tolerance:
+        if not gain > (least := NEGLIGIBLE * self._slack(start, tolerance)):
             return None
         active, smooth = np.flatnonzero(weights), np.count_nonzero(weights) == 1
         low, high, length, found = 0.0, np.inf, min(1.0, (2 + self._price * start.excess) / gain), None
         for trial in range(min(TRIALS, budget - self.evaluations)):
+            if length * gain < least:
+                break
             mix = length * weights
             value = self._evaluate(origin - mix @ images)
             wanted = merit - DECREASE * length * gain

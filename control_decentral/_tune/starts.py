@@ -58,7 +58,8 @@ class Starts:
         found: list[Array] = []
         with suppress(np.linalg.LinAlgError):
             found.extend(self._gains() if self._form.terms else self._stations())
-        return [each for each in found if np.isfinite(each).all()]
+        distinct = {np.float32(each).tobytes(): each for each in found if np.isfinite(each).all()}
+        return list(distinct.values())
 
     def scattered(self, count: int) -> list[Array]:
         """Return random starts."""
