@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 
 import control_decentral as cd
 from control_decentral._model.describe import Limits, describe_design
+from control_decentral._model.feedback import Feedback
+from control_decentral._model.loops import LoopSet
 
 KINDS = ("none", "box", "relaxed", "polytope", "systems")
 REQUIREMENTS = (cd.DecayRate, cd.Damping, cd.MaxFrequency, cd.HinfBound)
@@ -109,6 +111,10 @@ class Case:
 
     def task(self):
         return self.problem().task
+
+    def loops(self, task=None):
+        """The closed loops of the known gain."""
+        return LoopSet((task or self.task()).plants, Feedback.static(self.known))
 
     def analyze(self, gain, **options):
         return cd.analyze(self.sys, gain, self.uncertainty, **options)

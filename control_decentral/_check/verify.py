@@ -9,6 +9,7 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._base.workers import results
+from .._model.condition import Condition
 from .._model.feedback import Feedback
 from .._model.loops import LoopSet
 from .cells import CellInequality, CellProof, leaves
@@ -66,7 +67,7 @@ def verify(
     variances = []
     for proof in proofs:
         condition, own = proof.condition, loops.of(proof.condition.channel)
-        if not (np.isfinite(condition.scaling).all() and (condition.scaling > 0).all()):
+        if not _is_meaningful(condition, loops.discrete):
             return _REJECTED
         outcome = (_check_cells if isinstance(proof, CellProof) else _check_common)(
             own, proof, executor, report
@@ -78,6 +79,17 @@ def verify(
             return _REJECTED
         variances.append(outcome)
     return Verified(loops, tuple(proofs), variances[0])
+
+
+def _is_meaningful(condition: Condition, discrete: bool) -> bool:
+    """Whether the inequality says what it is taken to say: a norm needs that of the loops' own time base."""
+    if condition.noisy and (condition.shift, condition.curvature, condition.M) != (
+        discrete,
+        discrete,
+        ((1,),),
+    ):
+        return False
+    return bool(np.isfinite(condition.scaling).all() and (condition.scaling > 0).all())
 
 
 def _check_common(loops: LoopSet, proof: Any, executor: Any, report: Report) -> float | Rejection:

@@ -79,10 +79,11 @@ class Reader:
         as_sparse = not dense and n >= LARGE and np.count_nonzero(system.A) < SPARSE_SHARE * n**2
 
         def copy(matrix: Array, key: str) -> Matrix:
+            subject = f"{key} of {name}" if " " in name else f"{name}.{key}"
             if not as_sparse:
-                return finite(matrix, f"{name}.{key}")
+                return finite(matrix, subject)
             result = to_sparse(np.asarray(matrix))
-            result.data = finite(result.data, f"{name}.{key}")
+            result.data = finite(result.data, subject)
             return result
 
         A, B2 = copy(system.A, "A"), copy(system.B[:, self._u], "B")

@@ -15,8 +15,8 @@ from generated import feasible
 import control_decentral as cd
 from control_decentral._base.workers import checked_executor, results
 from control_decentral._check import corners
-from control_decentral._check.certificate import Certificate, certify
 from control_decentral._check.proof import Proof
+from control_decentral._check.verify import Verified, verify
 from control_decentral._model.condition import cost_condition
 
 VERTICES, CHUNKS = 64, corners.CHUNKS
@@ -31,10 +31,10 @@ def small_batches(monkeypatch):
 def failures(executor, unstable=(), report=lambda done, total: None):
     """Check a proof that holds at every vertex but the unstable ones, and return those that fail."""
     task = CASE.task()
-    task.plants.A[list(unstable)] += 9 * np.eye(3)
-    proof = Proof(cost_condition(task.plant), 100 * np.eye(3))
-    outcome = certify(task.plant, task.plants, CASE.known, [proof], executor, report)
-    return None if isinstance(outcome, Certificate) else outcome[1].tolist()
+    task.plants.stacks["A"][list(unstable)] += 9 * np.eye(3)
+    proof = Proof(cost_condition(False), 100 * np.eye(3))
+    outcome = verify(CASE.loops(task), [proof], executor, report)
+    return None if isinstance(outcome, Verified) else outcome[1].tolist()
 
 
 def assert_works(executor):

@@ -10,11 +10,11 @@ import control as ct
 import numpy as np
 import oracles
 import pytest
-from control_decentral.design import _run
 from generated import feasible, paper
 
 import control_decentral as cd
-from control_decentral import _progress
+from control_decentral._call import progress as bars
+from control_decentral._call import run
 from control_decentral.conic import Status
 
 CASE = feasible(2, states=3, moves=2)
@@ -43,7 +43,7 @@ def test_running_out_of_time_raises(call):
 def test_at_a_time_limit_refinement_returns_the_best_so_far(monkeypatch):
     # Each look at this clock takes a thousand seconds, so the limit falls at the same step on any machine.
     ticks, bounds = count(step=1000), []
-    monkeypatch.setattr(_run, "perf_counter", lambda: next(ticks))
+    monkeypatch.setattr(run, "perf_counter", lambda: next(ticks))
     convex = CASE.design().cost_bound
     start = next(ticks)
     best = CASE.design(refine=True).cost_bound
@@ -58,7 +58,7 @@ def test_at_a_time_limit_refinement_returns_the_best_so_far(monkeypatch):
 
 @each_call
 def test_a_problem_past_the_memory_limit_is_refused_before_any_solve(call, monkeypatch):
-    monkeypatch.delattr(_run, "solve")
+    monkeypatch.delattr(run, "solve")
     with pytest.raises(ValueError, match="memory_limit"):
         call(settings=cd.Settings(memory_limit=2000))
 
@@ -79,7 +79,7 @@ def test_an_interrupt_is_not_swallowed(call, step, monkeypatch):
         if next(steps) == step:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(_progress.Progress, "show", show)
+    monkeypatch.setattr(bars.Progress, "show", show)
     with pytest.raises(KeyboardInterrupt):
         call()
     assert next(steps) == step + 1
@@ -137,7 +137,7 @@ def test_the_bar_appears_if_asked_for_or_during_long_work_on_a_terminal(
     progress, stream, delay, shown, monkeypatch
 ):
     monkeypatch.setattr(sys, "stderr", stream())
-    monkeypatch.setattr(_progress, "DELAY", delay)
+    monkeypatch.setattr(bars, "DELAY", delay)
     CASE.design(progress=progress)
     text = sys.stderr.getvalue()
     assert "convex design" in text if shown else not text

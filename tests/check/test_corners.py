@@ -5,9 +5,9 @@ import pytest
 from generated import both_time_bases, feasible, few, seeds
 from hypothesis import given
 
-from control_decentral._check.certificate import Certificate, certify
 from control_decentral._check.corners import FEW_CORNERS
 from control_decentral._check.proof import Proof
+from control_decentral._check.verify import Verified, verify
 from control_decentral._model.condition import cost_condition
 
 
@@ -27,14 +27,14 @@ def least_multiples(case):
 @given(seeds)
 def test_a_proof_that_fails_at_one_corner_alone_is_caught_there(discrete, parameters, seed):
     case = feasible(seed, discrete, moves=parameters)
-    task, needed = case.task(), least_multiples(case)
+    loops, needed = case.loops(), least_multiples(case)
     second, first = np.sort(needed)[-2:]
 
     def check(multiple):
-        proof = Proof(cost_condition(task.plant), multiple * np.eye(len(case.A)))
-        return certify(task.plant, task.plants, case.known, [proof])
+        proof = Proof(cost_condition(discrete), multiple * np.eye(len(case.A)))
+        return verify(loops, [proof])
 
-    assert isinstance(check(first * (1 + 1e-8)), Certificate)
+    assert isinstance(check(first * (1 + 1e-8)), Verified)
     assert check((first + second) / 2)[1].tolist() == [needed.argmax()]
     failed = check(np.median(needed))[1]
     assert len(failed) and (needed[failed] > np.median(needed)).all()

@@ -71,6 +71,10 @@ def test_a_mode_that_no_measurement_shows_is_reported():
         cd.decentralized_h2(sys, [[1]], Q=1, R=1, nmeas=1, refine=True)
 
 
-def test_a_feedthrough_into_the_measurements_is_refused():
-    with pytest.raises(ValueError, match="feedthrough"):
-        cd.decentralized_h2(ct.ss(1, 1, 1, 0.5), [[1]], Q=1, R=1, nmeas=1, refine=True)
+def test_a_feedthrough_into_the_measurements_changes_only_the_gain():
+    sys, best = ct.ss(1, 1, 1, 0.1), 1 + 2**0.5
+    with pytest.raises(ValueError, match=r"feedthrough.*refine=True"):
+        cd.decentralized_h2(sys, [[1]], Q=1, R=1, nmeas=1)
+    K = cd.decentralized_h2(sys, [[1]], Q=1, R=1, nmeas=1, refine=True)
+    assert K.cost_bound == pytest.approx(best, rel=1e-5)
+    assert K.gain.item() / (1 + 0.1 * K.gain.item()) == pytest.approx(best, rel=1e-2)

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import control_decentral as cd
-from control_decentral._prove.prover import DENSE_STATES
+from control_decentral._prove.common import DENSE_STATES
 
 
 @both_time_bases

@@ -115,9 +115,9 @@ def test_one_that_the_plain_gain_meets_costs_nothing():
 
 def poles_inside(requirement, dt):
     """Return as continuous poles the stable points, on a fine polar grid, of a discrete region."""
-    (condition,) = read_requirements(requirement, from_matrices([[0]], [[1]], [[1]], dt=dt).task().plant)
+    (goal,) = read_requirements(requirement, from_matrices([[0]], [[1]], [[1]], dt=dt).problem())
     poles = np.add.outer(-np.geomspace(1e-5, 20, 300), 1j * np.geomspace(1e-6, np.pi, 300)).ravel()
-    return poles[condition.contains(np.exp(poles))] / dt
+    return poles[goal.condition.contains(np.exp(poles))] / dt
 
 
 @pytest.mark.parametrize("ratio", [0, 0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99])

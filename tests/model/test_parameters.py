@@ -5,6 +5,7 @@ import control as ct
 import numpy as np
 import pytest
 from control import ControlDimension
+from generated import described
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial import ConvexHull
 
@@ -46,8 +47,8 @@ def test_corners_cover_a_model_that_is_multi_affine_in_one_over_mass(cover):
         "mass=2, spring=1.2",
         "the nominal plant",
     )
-    assert_allclose(task.plants.A[:, 1, 0], [-1.6, -0.4, -2.4, -0.6, -1])
-    assert_allclose(task.plants.B2[:, 1, 0], [2, 0.5, 2, 0.5, 1])
+    assert_allclose(task.plants.stacks["A"][:, 1, 0], [-1.6, -0.4, -2.4, -0.6, -1])
+    assert_allclose(task.plants.stacks["B2"][:, 1, 0], [2, 0.5, 2, 0.5, 1])
     assert "4 corners" in task.coverage and "not proved" in task.coverage
 
 
@@ -59,7 +60,7 @@ def test_a_range_may_be_a_point(cover):
 @pytest.mark.parametrize("unit", [1e-8, 1, 1e8])
 def test_a_peak_between_the_corners_is_covered_in_any_units(cover, unit):
     task = cover(scalar(unit), lambda angle: scalar(3 * unit * np.cos(angle)), {"angle": (-1.5, 1.5)})
-    poles = task.plants.A / unit
+    poles = task.plants.stacks["A"] / unit
     assert 3 <= poles.max() < 3.3 and -0.1 < poles.min() <= 3 * np.cos(1.5)
     assert "'angle'" in task.coverage
 
@@ -76,7 +77,7 @@ def test_a_peak_between_the_corners_is_covered_in_any_units(cover, unit):
 def test_curved_models_are_enlarged(cover, entries, ranges):
     low, high = np.transpose(list(ranges.values()))
     task = cover(scalar(*entries(*low)), lambda **values: scalar(*entries(**values)), ranges)
-    hull = ConvexHull(np.hstack([task.plants.A[:, 0], task.plants.B2[:, 0]]))
+    hull = ConvexHull(np.hstack([task.plants.stacks["A"][:, 0], task.plants.stacks["B2"][:, 0]]))
     truth = np.transpose(entries(*np.random.default_rng(5).uniform(low, high, (5000, len(low))).T))
     assert (truth @ hull.equations[:, :2].T + hull.equations[:, 2]).max() <= 0
     assert hull.volume < 1.3 * ConvexHull(truth).volume
@@ -85,7 +86,7 @@ def test_curved_models_are_enlarged(cover, entries, ranges):
 
 def test_the_cover_is_reproducible(cover):
     first, second = (cover(scalar(1), lambda p: scalar(p**2, p), {"p": (1, 2)}).plants for _ in range(2))
-    assert_array_equal(first.A, second.A)
+    assert_array_equal(first.stacks["A"], second.stacks["A"])
 
 
 def test_curvature_at_the_low_end_of_a_wide_range_is_not_taken_for_noise(cover):
@@ -93,7 +94,7 @@ def test_curvature_at_the_low_end_of_a_wide_range_is_not_taken_for_noise(cover):
         return scalar(1 / p, 1 / p**2)
 
     plants = cover(model(), model, {"p": (1e-6, 1e3)}).plants
-    hull = ConvexHull(np.hstack([plants.A[:, 0] / 1e6, plants.B2[:, 0] / 1e12]))
+    hull = ConvexHull(np.hstack([plants.stacks["A"][:, 0] / 1e6, plants.stacks["B2"][:, 0] / 1e12]))
     share = np.linspace(0, 1, 101)
     assert (np.column_stack([share, share**2, np.ones(101)]) @ hull.equations.T).max() <= 0
 
@@ -114,7 +115,12 @@ def test_a_curved_model_that_needs_too_many_vertices_is_refused_by_name(cover):
     [
         (cart, {"mass": (-1, 2)}, ValueError, "unbounded near mass="),
         (cart, {"mass": (0, 2)}, ValueError, "fails at mass=0"),
-        (lambda p: cart(spring=np.sqrt(p)), {"p": (-1, 1)}, ValueError, "at p=-1 has NaN"),
+        (
+            lambda p: cart(spring=np.sqrt(p)),
+            {"p": (-1, 1)},
+            ValueError,
+            "^A of the model of uncertainty at p=-1 has NaN",
+        ),
         (lambda p: cart(spring=math.sqrt(p)), {"p": (-1, 1)}, ValueError, "evaluated at p=-1"),
         (cart, {"mas": (1, 2)}, ValueError, "'mas'.*Did you mean 'mass'"),
         (lambda **p: cart(p.get("mass", 1)), {"mas": (1, 2)}, ValueError, "'mas', which has no effect"),
@@ -135,14 +141,14 @@ def test_bad_parameters(cover, model, ranges, error, words):
         cover(cart(), model, ranges)
 
 
-def test_outputs_must_not_vary(design):
+def test_outputs_may_vary(design):
     def model(pole=1.0, sensor=1.0):
         return ct.ss(-pole, 1, [[sensor], [0]], [[0], [1]])
 
-    with pytest.raises(ValueError, match="sensor=2 differs from that of sys"):
-        design(model(), [[1]], Parameters(model, {"pole": (1, 2), "sensor": (1, 2)}))
-    with pytest.raises(ValueError, match="differs from that of sys"):
-        design(model(sensor=2), [[1]], Parameters(model, {"pole": (1, 2)}))
+    plants = design(model(), [[1]], Parameters(model, {"pole": (1, 2), "sensor": (1, 2)})).plants
+    assert_allclose(plants.stacks["C1"][:, 0, 0], [1, 1, 2, 2])
+    plants = design(model(sensor=2), [[1]], Parameters(model, {"pole": (1, 2)})).plants
+    assert_allclose(plants.stacks["C1"][:, 0, 0], [1, 1, 2])
 
 
 def test_too_many_corners_are_refused_before_the_model_runs(cover):
@@ -155,7 +161,7 @@ def test_a_nonlinear_system_is_linearized_at_each_corner(cover, dt):
     model = tank(dt=dt)
     sys = model.linearize(4, 2, copy_names=True)
     task = cover(sys, model, {"outlet": (0.5, 2)}, x0=[4], u0=lambda outlet: 2 * outlet)
-    assert_allclose(task.plants.A.ravel() - dt, [-0.125, -0.5, -0.25], rtol=1e-5)
+    assert_allclose(task.plants.stacks["A"].ravel() - dt, [-0.125, -0.5, -0.25], rtol=1e-5)
     assert "2 corners" in task.coverage and model.params == {"outlet": 1.0}
 
 
@@ -166,7 +172,7 @@ def test_an_operating_point_is_accepted(cover):
     model = ct.nlsys(swing, None, states=2, inputs=1, params={"drag": 0.2})
     point = ct.find_operating_point(model, [0.4, 0], [0.5])
     task = cover(model.linearize(point), model, {"drag": (0.1, 0.4)}, x0=point)
-    assert_allclose(task.plants.A[:2, 1], [[-(0.75**0.5), -0.1], [-(0.75**0.5), -0.4]], rtol=1e-5)
+    assert_allclose(task.plants.stacks["A"][:2, 1], [[-(0.75**0.5), -0.1], [-(0.75**0.5), -0.4]], rtol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -188,15 +194,15 @@ def test_a_function_takes_no_operating_point():
         Parameters(cart, {"mass": (1, 2)}, x0=[0, 0])
 
 
-def test_analysis_keeps_the_model_itself(analysis):
+def test_the_problem_keeps_the_model_itself():
     uncertainty = Parameters(cart, {"mass": (0.5, 2), "spring": (0.8, 1.2)})
-    family = analysis(cart(), [[1, 1]], uncertainty)[2]
+    family = described(cart(), [[1, 1]], uncertainty).family
     assert family.names == ("mass", "spring")
     assert_array_equal([family.low, family.high], [[0.5, 0.8], [2, 1.2]])
-    A, B2, B1 = family.at(np.array([[1.25, 1.1]]))
+    A, B1, B2, *_ = family.at(np.array([[1.25, 1.1]]))
     assert_allclose(A, [cart(1.25, 1.1).A])
     assert_allclose(B2, [cart(1.25, 1.1).B])
-    assert_array_equal(B1, [np.eye(2)])
+    assert_array_equal(B1, np.eye(2))
 
 
 @pytest.mark.parametrize("spring, count", [((0.8, 1.2), 2), ((2, 3), 3)])
@@ -217,7 +223,7 @@ def test_fine_sampling_keeps_the_curvature(cover):
 
     model = ct.nlsys(step, None, states=1, inputs=1, params={"angle": 1.0}, dt=1)
     plants = cover(ct.ss(1 + 1e-7 * np.cos(1), 1e-7, 1, 0, 1), model, {"angle": (-1, 1)}).plants
-    assert 1 <= (plants.A.max() - 1) / 1e-7 < 1.02
+    assert 1 <= (plants.stacks["A"].max() - 1) / 1e-7 < 1.02
 
 
 def test_rounding_in_terms_that_cancel_is_no_jump(cover):
@@ -230,7 +236,7 @@ def test_rounding_in_terms_that_cancel_is_no_jump(cover):
     model = ct.nlsys(update, None, states=2, inputs=1, params={"a": 1.0})
     point = {"x0": lambda a: [1, a], "u0": lambda a: a}
     for source, options in (model, point), (by_the_user, {}):
-        A = cover(by_the_user(), source, {"a": (0.8, 1.2)}, **options).plants.A
+        A = cover(by_the_user(), source, {"a": (0.8, 1.2)}, **options).plants.stacks["A"]
         assert abs(A[:, 0, 1]).max() < 1e-8 and np.ptp(A[:, 0, 0]) == pytest.approx(0.4, rel=0.05)
 
 

@@ -35,7 +35,7 @@ PATH = np.eye(4, k=1) + np.eye(4, k=-1)
 def test_spellings_agree(design, plant, structure):
     task = design(plant(), structure)
     assert_array_equal(task.mask, np.array(MASK, bool), strict=True)
-    assert task.control_inputs == (1, 2) and task.groups is None
+    assert task.layout.controls == (1, 2) and task.groups is None
 
 
 def test_overlaps_and_empty_rows_and_columns(design, plant):
@@ -97,7 +97,9 @@ def test_large_grid_is_abridged():
     ],
 )
 def test_whole_blocks_are_links(design, plant, structure, links):
-    assert_array_equal(design(plant(), structure).links, links)
+    task, links = design(plant(), structure), np.array(links)
+    assert_array_equal(task.mask, links >= 0)
+    assert_array_equal(task.links, links[task.mask])
 
 
 def test_lyapunov_groups_become_labels(design, plant):

@@ -16,9 +16,13 @@ DA = np.array([[0.0, 0.5, 0], [0, 0, 0], [0, 0, 0]])
 DB = np.array([[0.0, 0], [0, 0], [0, 1]])
 
 
+def side_by_side(plants):
+    """[A, B2] of each plant of a stack."""
+    return np.concatenate([plants.A, np.broadcast_to(plants.B2, (len(plants.A), 3, 2))], axis=2)
+
+
 def vertices(task):
-    A, B2, _ = task.plants.take(np.arange(task.plants.count))
-    return sorted(np.concatenate([A, B2], axis=2).round(12).tolist())
+    return sorted(side_by_side(task.plants.take(np.arange(task.plants.count))).round(12).tolist())
 
 
 def test_spellings_agree(design, plant, mask):
@@ -49,10 +53,11 @@ def test_a_box_is_the_plant_plus_its_directions(design, plant, seed):
     directions = rng.normal(size=(4, 3, 5)) * (rng.random((4, 3, 5)) < 0.7)
     task = design(plant(), np.ones((2, 3)), Box(A=directions[..., :3], B2=directions[..., 3:]))
     nominal, theta = np.hstack([task.plant.A, task.plant.B2]), rng.uniform(-1, 1, (1, 4))
-    for plants, scale in ((task.plants, 1), (task.plants.shrunk(0.25, task.plant), 0.25)):
-        found = np.concatenate(plants.at(theta)[:2], axis=2)
+    for plants, scale in ((task.plants, 1), (task.plants.shrunk(0.25), 0.25)):
+        found = side_by_side(plants.at(theta))
         assert_allclose(found, nominal + scale * np.tensordot(theta, directions, 1), atol=1e-14)
-    corner = sparse.hstack(task.plants.take_sparse(0b0110)[:2]).toarray()
+    corner = task.plants.take_sparse(0b0110)
+    corner = sparse.hstack([corner.A, corner.B2]).toarray()
     assert_allclose(corner, nominal + np.tensordot([-1, 1, 1, -1], directions, 1), atol=1e-14)
 
 
@@ -91,29 +96,37 @@ def test_a_large_relative_box_stays_sparse(design):
         ([1, 2], ("vertex 0", "vertex 1", "the nominal plant")),
         ([1, 1, 0], ("vertex 0", "vertex 2")),
         ([1, -1], ("vertex 0", "vertex 1")),
-        ([0, 0], ("vertex 0",)),
+        ([0, 0], ("the nominal plant",)),
     ],
 )
 def test_the_nominal_plant_belongs_to_the_set(design, plant, mask, steps, names):
     sys = plant()
     plants = design(sys, mask, Polytope([sys.A + step * DA for step in steps])).plants
     assert plants.names == names
-    assert plants.A[:, 0, 1].min() <= sys.A[0, 1] <= plants.A[:, 0, 1].max()
-    assert_array_equal(plants.B2, [sys.B[:, 1:]] * len(names))
+    found = side_by_side(plants.take(np.arange(plants.count)))
+    assert found[:, 0, 1].min() <= sys.A[0, 1] <= found[:, 0, 1].max()
+    assert_array_equal(found[..., 3:], [sys.B[:, 1:]] * len(names))
 
 
 def test_the_disturbance_matrix_may_vary(design, plant, mask):
     sys = plant()
     task = design(sys, mask, [plant(B=sys.B * [3, 1, 1])])
-    assert_array_equal(task.plants.B1[..., 0], [[3, 0, 21], [1, 0, 7]])
+    assert_array_equal(task.plants.stacks["B1"][..., 0], [[3, 0, 21], [1, 0, 7]])
     assert_allclose(task.plants.at(task.plants.centre[None]).B1.ravel(), [2, 0, 14])
-    assert_allclose(task.plants.shrunk(0.5, task.plant).take_sparse(0).B1.toarray().ravel(), [2, 0, 14])
+    assert_allclose(task.plants.shrunk(0.5).take_sparse(0).B1.toarray().ravel(), [2, 0, 14])
 
 
 def test_outputs_may_differ_where_weights_replace_them(design, plant, mask):
     assert design(plant(), mask, [plant(A=DA, C=np.eye(3))], Q=1, R=1).plants.count == 2
-    with pytest.raises(ValueError, match="measurements are the same"):
-        design(plant(D=0), mask, [plant(C=np.eye(3), D=0)], Q=1, R=1, nmeas=3)
+    stacks = design(plant(D=0), mask, [plant(C=np.eye(3), D=0)], Q=1, R=1, nmeas=3).plants.stacks
+    assert_array_equal(stacks.pop("C2"), [np.eye(3), plant().C])
+    assert not stacks
+
+
+def test_the_performance_outputs_may_vary(design, plant, mask):
+    stacks = design(plant(), mask, [plant(C=np.eye(3), D=np.diag([0, 1, 1]))]).plants.stacks
+    assert_array_equal(stacks["C1"], [np.eye(3), plant().C])
+    assert_array_equal(stacks["D12"], [np.eye(3, 2, -1), plant().D[:, 1:]])
 
 
 @pytest.mark.parametrize(
@@ -121,7 +134,7 @@ def test_outputs_may_differ_where_weights_replace_them(design, plant, mask):
 )
 def test_time_bases(design, plant, mask, ours, theirs, fit):
     if fit:
-        assert design(plant(dt=ours), mask, [plant(dt=theirs)]).plant.dt == ours
+        assert design(plant(dt=ours), mask, [plant(dt=theirs)]).plants.dt == ours
     else:
         with pytest.raises(ValueError, match=r"uncertainty\[0\] has dt=.*one time base"):
             design(plant(dt=ours), mask, [plant(dt=theirs)])
@@ -130,9 +143,8 @@ def test_time_bases(design, plant, mask, ours, theirs, fit):
 @pytest.mark.parametrize(
     "changes, words",
     [
-        ({"C": np.eye(3)}, r"C of uncertainty\[1\] differs"),
-        ({"D": np.diag([0, 1, 1])}, r"D of uncertainty\[1\] differs"),
-        ({"A": np.full((3, 3), np.nan)}, "A of a vertex in uncertainty has NaN"),
+        ({"D": np.eye(3)}, r"uncertainty\[1\] has a feedthrough from the disturbance 'd'"),
+        ({"A": np.full((3, 3), np.nan)}, r"uncertainty\[1\]\.A has NaN"),
         ({"C": np.eye(2, 3), "D": 0}, r"uncertainty\[1\] has .*lay it out like sys"),
         ({"states": ["b", "a", "c"]}, "states in the order 'b', 'a', 'c'"),
     ],

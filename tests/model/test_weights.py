@@ -7,9 +7,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse
 
+import control_decentral as cd
+from control_decentral._design.steps import convex_obstacle
+
 
 def joint_weight(task):
-    root = np.hstack([task.plant.C, task.plant.D])
+    root = np.hstack([task.plant.C1, task.plant.D12])
     return root.T @ root
 
 
@@ -85,9 +88,6 @@ def test_rounding_is_accepted(design, block, n):
         ({"Q": [[1, 1e-3, 0], [1e-3, 0, 0], [0, 0, 1]]}, ValueError, "'b' has a cross term but no weight"),
         ({"N": np.ones((3, 2))}, ValueError, "joint weight.*make N smaller"),
         ({"R": -1}, ValueError, "R is not positive semidefinite"),
-        ({"R": [1, 0]}, ValueError, "no weight on the control 'g'.*R is singular"),
-        ({"R": [1, -1e-17]}, ValueError, "no weight on the control 'g'"),
-        ({"R": np.ones((2, 2))}, ValueError, "no weight on a combination"),
     ],
 )
 def test_bad_weights(design, plant, mask, weights, error, words):
@@ -95,9 +95,22 @@ def test_bad_weights(design, plant, mask, weights, error, words):
         design(plant(), mask, **{"Q": 1, "R": 1} | weights)
 
 
-def test_outputs_must_weigh_every_control(design, plant, mask):
+@pytest.mark.parametrize(
+    "R, words",
+    [
+        ([1, 0], "no weight on the control 'g'.*R is singular"),
+        ([1, -1e-17], "no weight on the control 'g'"),
+        (np.ones((2, 2)), "no weight on a combination"),
+    ],
+)
+def test_the_convex_design_needs_a_definite_r(plant, mask, R, words):
+    with pytest.raises(ValueError, match=words):
+        cd.decentralized_h2(plant(), mask, Q=1, R=R)
+
+
+def test_the_convex_design_needs_outputs_that_weigh_every_control(design, plant, mask):
     with pytest.raises(ValueError, match=r"no weight on the control 'g'.*Q and R"):
-        design(plant(D=np.diag([0, 1, 0])), mask)
+        cd.decentralized_h2(plant(D=np.diag([0, 1, 0])), mask)
     with pytest.raises(ValueError, match="no weight on a combination"):
-        design(plant(D=[[0, 1, 2], [0, 2, 4], [0, 0, 0]]), mask)
-    design(plant(D=[[0, 1e-9, 1e9], [0, 0, 1e9], [0, 0, 0]]), mask)
+        cd.decentralized_h2(plant(D=[[0, 1, 2], [0, 2, 4], [0, 0, 0]]), mask)
+    assert convex_obstacle(design(plant(D=[[0, 1e-9, 1e9], [0, 0, 1e9], [0, 0, 0]]), mask)) is None

@@ -5,21 +5,18 @@ import tracemalloc
 import control as ct
 import numpy as np
 import pytest
+from generated import described
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
 from control_decentral import decentralized_h2, plants
-from control_decentral._model.describe import describe_design
 
 SCALABLE = [plants.power_network, plants.platoon, plants.mass_spring_chain]
 
 
 def describe(example):
-    unset = dict.fromkeys(["Q", "R", "N", "ncon"])
-    return describe_design(
-        example.sys, example.structure, example.uncertainty, **unset, nmeas=0, memory_limit=4e9
-    )
+    return described(example.sys, example.structure, example.uncertainty).task
 
 
 def corners(task):
@@ -57,7 +54,7 @@ def test_ma_vertices(vertices):
 
 def test_ma_gain_of_the_paper_has_its_known_worst_cost():
     task, gain = describe(plants.ma_example()), np.array([[0.2913, 1.9626, 0], [0, 0, 3.0040]])
-    output = task.plant.C - task.plant.D @ gain
+    output = task.plant.C1 - task.plant.D12 @ gain
     gramians = [ct.lyap(A - task.plant.B2 @ gain, task.plant.B1 @ task.plant.B1.T) for A in corners(task).A]
     assert max(np.trace(output @ each @ output.T) for each in gramians) == pytest.approx(8.6355, abs=1e-4)
     assert_array_equal(task.mask, gain != 0)
@@ -87,7 +84,7 @@ def test_power_equations():
 
 def test_power_network_defeats_the_cut_down_lqr_gain():
     task = describe(plants.power_network())
-    A, B2, C, D = task.plant.A, task.plant.B2, task.plant.C, task.plant.D
+    A, B2, C, D = task.plant.A, task.plant.B2, task.plant.C1, task.plant.D12
     gain = ct.lqr(A, B2, C.T @ C, D.T @ D)[0] * task.mask
     assert np.linalg.eigvals(A - B2 @ gain).real.max() < 0
     assert np.linalg.eigvals(corners(task).A - B2 @ gain).real.max() > 1e-4
@@ -98,7 +95,7 @@ def test_platoon_equations():
     assert rates(example.sys, speed2=1) == {"gap2": -1, "gap3": 1}
     assert rates(example.sys, acceleration1=1) == {"speed1": 1, "acceleration1": -2}
     assert rates(example.sys, gust2=1, command3=1) == {"speed2": 1, "acceleration3": 2}
-    A, B2, _ = corners(describe(example))
+    A, _, B2, *_ = corners(describe(example))
     assert_array_equal(-A[:, 2::3, 2::3], B2[:, 2::3])  # the lag varies, and the steady-state gain does not
     assert set(B2[:, 2, 0]) == {1.5, 2.5}
 
@@ -108,14 +105,14 @@ def test_mass_spring_chain_has_the_modes_of_a_string():
     modes = 2 * np.sin(np.arange(1, 8) * np.pi / 16)
     for A, stiffness in zip(corners(task).A[[0, -1]], (0.8, 1.2), strict=True):
         assert_allclose(np.sort(np.linalg.eigvals(A).imag)[7:], np.sqrt(stiffness) * modes)
-    assert_allclose(task.plant.D.T @ task.plant.D, 10 * np.eye(7))
+    assert_allclose(task.plant.D12.T @ task.plant.D12, 10 * np.eye(7))
 
 
 @pytest.mark.parametrize("build", SCALABLE)
 def test_size_range_and_groups(build):
     task = describe(build(60, hops=2, groups=3))
     near = abs(np.subtract.outer(range(60), range(60))) <= 2
-    assert_array_equal(task.mask, np.repeat(near, len(task.plant.A) // 60, axis=1))
+    assert_array_equal(task.mask, np.repeat(near, task.plant.order // 60, axis=1))
     assert task.plants.count == 8
 
 

@@ -3,8 +3,9 @@ from dataclasses import replace
 import numpy as np
 import oracles
 import pytest
-from control_decentral.design import _prover
 from generated import both_time_bases, chain, feasible
+
+from control_decentral._prove import common
 
 
 @both_time_bases
@@ -13,8 +14,8 @@ from generated import both_time_bases, chain, feasible
 def test_gramians_come_close_to_the_dense_search(monkeypatch, discrete, singular, kind):
     case = feasible(3, discrete, kind, states=5, moves=2, singular=singular)
     dense = case.analyze(case.known)
-    monkeypatch.setattr(_prover, "DENSE_STATES", 1)
-    monkeypatch.setattr(_prover, "BLOCK_UNKNOWNS", 0)
+    monkeypatch.setattr(common, "DENSE_STATES", 1)
+    monkeypatch.setattr(common, "BLOCK_UNKNOWNS", 0)
     cheap = case.analyze(case.known)
     assert cheap.certificate.verify()
     oracles.assert_lyapunov(case, case.known, cheap.certificate.lyapunov, cheap.cost_bound)
