@@ -1,12 +1,21 @@
-"""Opens stored results. Every pickle names `restore` in this module, so neither may move or be renamed."""
+"""Pickles and copies of results. Every pickle names `restore` in this module, so neither may be renamed.
 
+The results' classes know nothing of this: importing the module registers how each is taken apart.
+"""
+
+import copyreg
 from typing import Any
 
-from ._base.wrapper import wrapped
-from ._results import format_1, stored
+import numpy as np
+
+from ._base.wrapper import unwrapped, wrapped
+from ._results import stored
 from ._results.analysis import Analysis
-from ._results.controller import restored_controller
+from ._results.controller import Controller
 from ._results.path import SparsityPath
+from ._results.record import changed_matrices
+from ._results.stored import format_1, records
+from ._results.stored.arrays import Data, plain
 
 
 def restore(version: int, kind: str, state: Any) -> Any:
@@ -19,7 +28,48 @@ def restore(version: int, kind: str, state: Any) -> Any:
     if version == 1:
         state = format_1.upgraded(kind, state)
     if kind == "Analysis":
-        return wrapped(Analysis, stored.load_assessment(state))
+        return wrapped(Analysis, records.load_assessment(state))
     if kind == "SparsityPath":
-        return SparsityPath(map(restored_controller, state["controllers"]))
-    return restored_controller(state)
+        return SparsityPath(map(_load_controller, state["controllers"]))
+    return _load_controller(state)
+
+
+def reduced(result: Controller | Analysis | SparsityPath) -> tuple[Any, ...]:
+    """Return `restore`, and the arguments from which it rebuilds a result."""
+    if isinstance(result, Analysis):
+        kind, state = "Analysis", records.dump_assessment(unwrapped(result))
+    elif isinstance(result, SparsityPath):
+        kind, state = "SparsityPath", {"controllers": [*map(_dump_controller, result)]}
+    else:
+        kind, state = "Controller", _dump_controller(result)
+    return restore, (stored.VERSION, kind, state)
+
+
+def _dump_controller(controller: Controller) -> Data:
+    """Return the record, and what a user can change on any StateSpace."""
+    record = unwrapped(controller)
+    return {
+        "record": records.dump_record(record),
+        "name": controller.name,
+        "inputs": controller.input_labels,
+        "outputs": controller.output_labels,
+        "states": controller.state_labels,
+        "changed": {key: np.array(getattr(controller, key)) for key in changed_matrices(record, controller)},
+        "dt": plain(controller.dt),
+        "repr_format": vars(controller)["_repr_format"],
+        "params": dict(controller.params),
+    }
+
+
+def _load_controller(state: Data) -> Controller:
+    controller = Controller(records.load_record(state["record"]), "restored")
+    controller.update_names(**{key: state[key] for key in ("name", "inputs", "outputs", "states")})
+    vars(controller).update(
+        state["changed"], dt=state["dt"], params=state["params"], _repr_format=state["repr_format"]
+    )
+    return controller
+
+
+copyreg.pickle(Controller, reduced)
+copyreg.pickle(Analysis, reduced)
+copyreg.pickle(SparsityPath, reduced)

@@ -1,7 +1,7 @@
 """What `analyze` returns."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from control import StateSpace
@@ -14,7 +14,6 @@ from .._design.verdicts import smallest_disk
 from .._model.requirements import Requirement
 from .._model.robustness import disk_margins
 from .._model.sets import hulls
-from . import stored
 from .summaries import analysis_report, verdict
 
 if TYPE_CHECKING:
@@ -128,6 +127,3 @@ class Analysis(Wrapper[Assessment]):
 
     def _repr_html_(self) -> str:
         return analysis_report(self._record).html()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return stored.reduced("Analysis", stored.dump_assessment(self._record))

@@ -8,14 +8,13 @@ import numpy as np
 from control import StateSpace, TransferFunction
 
 from .._base.arrays import Array, to_dense
-from .._base.wrapper import Wrapper, unwrapped
+from .._base.wrapper import Wrapper
 from .._check.certificate import Certificate
 from .._model.channels import COST
 from .._model.describe import describe_like
 from .._model.loops import Closing
 from .._model.system import signal_names
 from ..conic import Solution
-from . import stored
 from .record import Record
 from .summaries import controller_report
 
@@ -258,39 +257,3 @@ class Controller(StateSpace, Wrapper[Record]):
     def _repr_html_(self) -> str:
         # python-control's Markdown form is this one too, and it has no LaTeX form.
         return controller_report(self._record, self).html()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return stored.reduced("Controller", controller_state(self))
-
-
-def controller_state(controller: Controller) -> dict[str, Any]:
-    """Return the record, and what a user can change on any StateSpace, as plain data.
-
-    Copies are made from it too.
-    """
-    record = unwrapped(controller)
-    pairs = (
-        (key, getattr(controller, key), to_dense(own))
-        for key, own in zip("ABCD", record.verified.controller, strict=False)
-    )
-    return {
-        "record": stored.dump_record(record),
-        "name": controller.name,
-        "inputs": controller.input_labels,
-        "outputs": controller.output_labels,
-        "states": controller.state_labels,
-        "changed": {key: np.array(matrix) for key, matrix, own in pairs if not np.array_equal(matrix, own)},
-        "dt": stored.plain(controller.dt),
-        "repr_format": vars(controller)["_repr_format"],
-        "params": dict(controller.params),
-    }
-
-
-def restored_controller(state: dict[str, Any]) -> Controller:
-    """Undo `controller_state`."""
-    controller = Controller(stored.load_record(state["record"]), "restored")
-    controller.update_names(**{key: state[key] for key in ("name", "inputs", "outputs", "states")})
-    controller.__dict__.update(
-        state["changed"], dt=state["dt"], params=state["params"], _repr_format=state["repr_format"]
-    )
-    return controller

@@ -1,12 +1,11 @@
 """What `sparsity_path` returns."""
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, overload
 
 from .._base.wrapper import unwrapped
 from .._design.path import links_in_use
-from . import stored
-from .controller import Controller, controller_state
+from .controller import Controller
 from .summaries import path_report
 
 if TYPE_CHECKING:
@@ -70,6 +69,3 @@ class SparsityPath(Sequence[Controller]):
 
     def _repr_html_(self) -> str:
         return path_report([*map(unwrapped, self)], self.links).html()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return stored.reduced("SparsityPath", {"controllers": [*map(controller_state, self)]})
