@@ -118,9 +118,11 @@ class Run:
         return notes
 
     def _out_of_time(self) -> OutOfTimeError:
+        # A looser tolerance helps only if it is a solve that the limit has cut short.
+        solving = self._last is not None and self._last.status is Status.TIME_LIMIT
         return OutOfTimeError(
             f"The time limit of {self.settings.time_limit:g} s ran out before anything was certified. "
-            f"Raise it with settings=Settings(time_limit=...){', or loosen tol' if self._last else ''}.",
+            f"Raise it with settings=Settings(time_limit=...){', or loosen tol' * solving}.",
             self._last,
         )
 

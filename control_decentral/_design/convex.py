@@ -3,22 +3,25 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base.arrays import Array
 from .._call.run import Run
+from .._check.proof import Proof
 from .._check.verify import Verified
-from .._lmi.balance import balance
+from .._lmi.balance import balance, neutral_balance
 from .._lmi.chordal import is_worthwhile
-from .._lmi.program import CommonProgram, Padding
+from .._lmi.forcing import brisk_regulator, forced_regulator, neutral_scale, paced
+from .._lmi.program import Candidate, CommonProgram, Padding
 from .._lmi.retries import LOST, first_padding, in_units, solve_accurately
 from .._lmi.scale import CARES, MeanPlant, Scale, rough_scale, unit_scale
+from .._lmi.sharing import shared_blocks
 from .._lmi.subject import OpenLoops
-from .._lmi.unknowns import Lift, block_lift, state_groups
-from .._lmi.working_set import Attempt, continued, first_vertices, screen
+from .._lmi.unknowns import Lift, block_lift, lyapunov_groups, readers
+from .._lmi.working_set import Attempt, continued, first_vertices, least_multiple, screen
 from .._model.channels import Controls
 from .._model.condition import Condition, cost_condition, stability_condition
 from .._model.describe import Problem
@@ -33,6 +36,10 @@ logger = logging.getLogger(__name__)
 
 #: On the boundary, up to this many vertices are all used, and otherwise this many working sets are tried.
 BOUNDARY_VERTICES, BOUNDARY_ROUNDS = 64, 4
+#: A search for any solution that stalls is repeated this often, in the sizes at which it ended.
+RESIZINGS = 2
+#: Two bounds within this share of each other count as the same.
+SAME = 1e-3
 #: The Riccati route holds about this many numbers for each entry of A.
 RICCATI_COPIES = 60
 
@@ -50,6 +57,17 @@ class Outcome(NamedTuple):
     missed: Sequence[Condition] = ()
 
 
+class Feasibility(NamedTuple):
+    """Whether the convex design has any solution: `verified` is one, and `refuted` says that there is none.
+
+    With neither, the solver stalled. `scale` holds the sizes at the solution.
+    """
+
+    verified: Verified | None
+    refuted: bool = False
+    scale: Scale | None = None
+
+
 class ConvexDesign:
     """The convex design of a problem whose gain reads states. Scenarios count as their hull."""
 
@@ -59,11 +77,13 @@ class ConvexDesign:
         self._problem, self._mask, self._run = problem, task.state_mask, run
         self.hull = scenario_hull(task.plants) if isinstance(task.plants, ScenarioSet) else task.plants
         self._subject, self._cost = OpenLoops(task, self.hull), cost_condition(task.discrete)
-        self._units = balance(self._subject.sizes(task.plant.order >= LARGE))
-        self._groups = state_groups(self._mask) if task.groups is None else task.groups
-        self._feasible: dict[tuple[object, ...], bool] = {}
+        self._sizes = self._subject.sizes(task.plant.order >= LARGE)
+        self._units, self._groups = balance(self._sizes), lyapunov_groups(task)
+        self._sharing = shared_blocks(task) if task.ties.any() else None
+        self._known: dict[tuple[object, ...], Feasibility] = {}
         self._published = run.settings.method == "sweep"
         self._sparse = not self._published and is_worthwhile(self._subject, self._mask, self._groups)
+        self._rough = self._sparse or self._subject.order >= LARGE
 
     def solve(self, requirements: Sequence[Condition]) -> Outcome:
         """Design for the cost alone, and then again with each requirement that the gain fails.
@@ -84,26 +104,23 @@ class ConvexDesign:
                 return Outcome(None if failed else complete, total, shared, failed)
             shared += joining
 
-    def is_feasible(self, requirements: Sequence[Condition] = (), fraction: float = 1.0) -> bool:
-        """Whether some gain has a proof, on a share of the uncertainty.
+    def feasibility(self, requirements: Sequence[Condition] = (), fraction: float = 1.0) -> Feasibility:
+        """Find out whether some gain has a proof, on a share of the uncertainty.
 
-        The noise counts only for a variance.
+        A solver refutes only the solutions that are not huge in its units. So it is believed only in units
+        that do not shrink with the weights, and only if no other units give a solution.
         """
-        key, plants, scale = (fraction, *requirements), self.hull, self._scale
-        if key not in self._feasible:
+        key, plants = (fraction, *requirements), self.hull
+        if key not in self._known:
             if fraction < 1:
                 plants = plants.shrunk(fraction) if fraction else single(plants.nominal, plants.dt)
-            subject, noisy = OpenLoops(self.task, plants), any(each.variance for each in requirements)
-            conditions = [self._cost if noisy else stability_condition(plants.discrete), *requirements]
-            settings, padding = (
-                for_method(self._run.settings, "interior"),
-                first_padding(subject, scale) if noisy else Padding(0.0, 1.0),
-            )
-            program = CommonProgram(subject, conditions, self._lift(scale), scale, padding, settings)
-            self._feasible[key] = (
-                screen(program, settings, self._run, first_vertices(subject)).verified is not None
-            )
-        return self._feasible[key]
+            subject = OpenLoops(self.task, plants)
+            found = self._any_solution(subject, requirements, self._neutral_scale(requirements))
+            if not found.verified and (not found.refuted or any(each.noisy for each in requirements)):
+                second = self._any_solution(subject, requirements, self._scale(requirements))
+                found = second if second.verified else found
+            self._known[key] = found
+        return self._known[key]
 
     @property
     def is_exact(self) -> bool:
@@ -112,60 +129,144 @@ class ConvexDesign:
 
     def whole(self, requirements: Sequence[Condition]) -> tuple[CommonProgram, Array]:
         """Return the program in which all requirements are shared, and all the vertices."""
-        scale, padding, _ = self._start()
+        scale, padding, _ = self._start(self._scale(requirements))
         program = self._program([self._cost, *requirements], scale, padding)
         return program, self._all_vertices()
 
     def _program(self, conditions: Sequence[Condition], scale: Scale, padding: Padding) -> CommonProgram:
         """Return the semidefinite program. The paper's algorithm gets it in the paper's form."""
-        lift, settings = self._lift(scale), self._run.settings
-        return CommonProgram(self._subject, conditions, lift, scale, padding, settings, self._published)
+        scale, settings = self._evened(scale), self._run.settings
+        return CommonProgram(
+            self._subject,
+            conditions,
+            self._lift(scale),
+            scale,
+            padding,
+            settings,
+            self._published,
+            self._sharing,
+        )
 
     def _lift(self, scale: Scale) -> Lift:
         return block_lift(self._mask, self._groups, scale, self._sparse)
 
-    @cached_property
-    def _scale(self) -> Scale:
-        """The sizes under the centralized LQR, or rough ones where that would cost too much."""
-        scale = None
-        if not self._sparse and self._subject.order < LARGE:
-            gain = self._mean.regulator()
-            scale = None if gain is None else self._mean.scale(gain)
-        return scale or rough_scale(self.task.plant, self._units)
+    def _evened(self, scale: Scale) -> Scale:
+        """Give blocks that share their unknowns one scaling."""
+        if self._sharing is None:
+            return scale
+        copied, inputs = readers(self._mask, self._groups)[0], scale.inputs.copy()
+        sizes = self._sharing.evened(np.r_[scale.states, inputs[copied]])
+        np.maximum.at(inputs, copied, sizes[len(scale.states) :])
+        return replace(scale, states=sizes[: len(scale.states)], inputs=inputs)
 
-    @cached_property
-    def _mean(self) -> MeanPlant:
-        return MeanPlant(self._subject.mean(False), self.task.discrete, self._units)
+    def _scale(self, requirements: Sequence[Condition]) -> Scale:
+        """Return the sizes under a centralized gain that serves some vertices, or rough ones if large."""
+        subject, discrete = self._subject, self.task.discrete
+        if self._rough:
+            sizes = paced(self._sizes, discrete, requirements)
+            return rough_scale(self.task.plant, self._units if sizes is self._sizes else balance(sizes))
+        others = subject.take(first_vertices(subject))
+        return forced_regulator(subject.mean(False), others, discrete, self._units, requirements).scale
+
+    def _neutral_scale(self, requirements: Sequence[Condition]) -> Scale:
+        """Return sizes under controls that act at the plant's own rates, whatever the weights are."""
+        discrete, plant = self.task.discrete, self._subject.mean(self._sizes.is_sparse)
+        sizes = paced(self._sizes, discrete, requirements)
+        if not any(each.noisy for each in requirements):
+            return neutral_scale(plant, sizes, discrete, self._rough)
+        if self._rough:
+            return rough_scale(plant, neutral_balance(sizes))
+        return brisk_regulator(plant, sizes, discrete).scale
+
+    def _any_solution(
+        self, subject: OpenLoops, requirements: Sequence[Condition], scale: Scale
+    ) -> Feasibility:
+        """Solve for any gain with a proof. The noise counts only for a variance."""
+        noisy, settings = (
+            any(each.variance for each in requirements),
+            for_method(self._run.settings, "interior"),
+        )
+        conditions = [self._cost if noisy else stability_condition(subject.discrete), *requirements]
+        working = first_vertices(subject)
+        for _ in range(RESIZINGS + 1):
+            scale = self._evened(scale)
+            padding = first_padding(subject, scale) if noisy else Padding(0.0, 1.0)
+            program = CommonProgram(
+                subject, conditions, self._lift(scale), scale, padding, settings, sharing=self._sharing
+            )
+            attempt = screen(program, settings, self._run, working)
+            if attempt.residual == np.inf:
+                return Feasibility(None, attempt.solution.status is Status.INFEASIBLE)
+            states, inputs = program.sizes(attempt.solution.x)
+            if not (np.isfinite(np.r_[states, inputs]).all() and states.any()):
+                break
+            scale, working = scale.resized(states, inputs, scale.cost), attempt.working
+            if attempt.verified:
+                return Feasibility(attempt.verified, scale=scale)
+        return Feasibility(None)
 
     def _solve_shared(self, shared: Sequence[Condition]) -> tuple[Verified | None, Solution | None]:
-        settings = self._run.settings
         centralized = self.hull.count == 1 and self.is_exact
-        if centralized and not shared and settings.method == "auto" and (verified := self._riccati()):
+        if (
+            centralized
+            and not shared
+            and self._run.settings.method == "auto"
+            and (verified := self._riccati())
+        ):
             return verified, None
-        conditions, (scale, padding, working) = [self._cost, *shared], self._start()
         with self._run.showing("convex design"):
-            attempt = solve_accurately(
-                partial(self._program, conditions),
-                scale,
-                padding,
-                settings,
-                self._run,
-                working,
-                partial(self.is_feasible, shared),
-            )
-            gave_up = attempt.solution.status is Status.MAX_ITERATIONS
-            if attempt.verified or gave_up or not padding.cost:
+            scale, padding, _ = start = self._start(self._scale(shared))
+            attempt = self._optimum(shared, *start)
+            if attempt.verified or attempt.solution.status is Status.MAX_ITERATIONS:
                 return attempt.verified, attempt.solution
-            return self._on_boundary(
-                self._program(conditions, scale, padding._replace(cost=0.0)), attempt, shared
-            )
+            if not self._published and (found := self._from_any_solution(shared, attempt)):
+                return found
+            if not padding.cost:
+                return None, attempt.solution
+            program = self._program([self._cost, *shared], scale, padding._replace(cost=0.0))
+            return self._on_boundary(program, attempt, shared)
 
-    def _start(self) -> tuple[Scale, Padding, Array]:
+    def _optimum(
+        self, shared: Sequence[Condition], scale: Scale, padding: Padding, working: Array
+    ) -> Attempt:
+        build, run = partial(self._program, [self._cost, *shared]), self._run
+        return solve_accurately(
+            build, scale, padding, run.settings, run, working, lambda: not self.feasibility(shared).refuted
+        )
+
+    def _from_any_solution(
+        self, shared: Sequence[Condition], failed: Attempt
+    ) -> tuple[Verified, Solution] | None:
+        """Solve again, in the sizes of a solution that was found without regard to the cost.
+
+        The structure can force a gain that no centralized design foresees.
+        """
+        feasible, _, scale = self.feasibility(shared)
+        if feasible is None or scale is None:
+            return None
+        stable, *others = feasible.proofs
+        assert isinstance(stable, Proof)
+        candidate = Candidate(feasible.loops, [replace(stable, condition=self._cost)])
+        first = least_multiple(candidate, failed.working, self._run)
+        if first is None or not isinstance(proof := first.proofs[0], Proof):
+            return None
+        factor = float(proof.W.diagonal()[0] / stable.W.diagonal()[0])
+        states, inputs = factor**0.5 * scale.states, factor**0.5 * scale.inputs
+        scale = Scale(states, inputs, first.bound or scale.cost, scale.rates, factor * scale.pad)
+        attempt = self._optimum(shared, *self._start(scale))
+        total = continued(failed.solution, attempt.solution)
+        if attempt.verified and attempt.bound <= first.bound * (1 + SAME):
+            return attempt.verified, total
+        outcome = self._run.verify(feasible.loops, [proof, *others])
+        stalled = replace(total, status=Status.STALLED, objective=first.bound)
+        return (outcome, stalled) if isinstance(outcome, Verified) else None
+
+    def _start(self, scale: Scale) -> tuple[Scale, Padding, Array]:
         """Return the first scale, padding and working set. The paper neither scales nor screens."""
-        padding = first_padding(self._subject, self._scale)
+        padding = first_padding(self._subject, scale)
         if self._published:
-            return unit_scale(self._scale), padding, self._all_vertices()
-        return self._scale, padding, first_vertices(self._subject)
+            return unit_scale(scale), padding, self._all_vertices()
+        return scale, padding, first_vertices(self._subject)
 
     def _all_vertices(self) -> Array:
         count, n = 1 if self.hull.relaxed else self.hull.count, self._subject.order
@@ -177,9 +278,10 @@ class ConvexDesign:
         """With one plant and no structure, the optimum is the LQR."""
         n, proofs = self._subject.order, Proofs(self._problem, self._run)
         require_memory(RICCATI_COPIES * n**2, self._run.settings, f"The Riccati equation for {n} states")
+        mean = MeanPlant(self._subject.mean(False), self.task.discrete, self._units)
         for care in CARES:
             self._run.remaining()
-            gain = self._mean.regulator(care)
+            gain = mean.regulator(care)
             if gain is not None and (verified := proofs.cost(self._subject.closed(gain)).verified):
                 return verified
         return None

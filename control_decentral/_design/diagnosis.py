@@ -2,63 +2,98 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
 from .._base.arrays import Array
 from .._call.errors import ConvergenceError, InfeasibleError, SynthesisError
 from .._call.run import OutOfTimeError, Run
-from .._lmi.balance import balance
+from .._lmi.forcing import least_decay
 from .._model.checks import listing
 from .._model.condition import Condition
 from .._model.describe import Problem
+from .._model.plant import Plant
 from .._model.regions import Place, nominal_place, own_regions
-from .._model.sets import NOMINAL, BoxSet, VertexSet
+from .._model.sets import NOMINAL, BoxSet, ScenarioSet, VertexSet
 from .._model.task import Task
 from .._prove.worst import sample_points
 from ..conic import Solution, Status
 from ..conic._settings import TooLargeError
 from .convex import ConvexDesign, Outcome
-from .fixed_modes import Mode, fixed_mode
+from .fixed_modes import FIXED, NEARLY, Mode, RandomLoops
 
 #: Modes are examined at as many vertices as this much work allows, as a count times n^3, up to the second.
 WORK, VERTICES = 3e8, 64
 #: The solves that look for the share of the uncertainty that can be certified.
 BISECTIONS = 5
 
-REFINE = "Try refine=True, which searches for a gain directly and certifies it with a dense Lyapunov matrix"
+REFINE = "try refine=True, which searches for a gain directly and certifies it with a dense Lyapunov matrix"
+CONSTANT = 'if the parameters are constant, try refine=True with lyapunov="parameter-dependent"'
+
+
+class Stuck(NamedTuple):
+    """A mode that feedback cannot move at one of the user's plants.
+
+    The `fault` is "controls" if none of them reaches it, "measurements" if none shows it, and else
+    "structure".
+    """
+
+    mode: Mode
+    plant: str
+    fault: str
 
 
 def obstacle(problem: Problem, run: Run, solution: Solution | None) -> InfeasibleError | None:
     """Return the error for a mode that rules out every controller, if one is found in time."""
+    if (stuck := _stuck_mode(problem, run, FIXED)) is None:
+        return None
+    verdict = {
+        "controls": f"No controller can stabilize {stuck.plant}: it is not stabilizable.",
+        "measurements": f"No controller can stabilize {stuck.plant}: it is not detectable.",
+        "structure": f"The structure has a fixed mode at {stuck.plant}.",
+    }[stuck.fault]
+    mode, (cause, remedy) = _described(stuck.mode, problem.task), _cause(stuck, problem.task)
+    return InfeasibleError(f"{verdict} {mode} is not stable, and {cause}. {remedy}", solution)
+
+
+def slow_mode(problem: Problem, run: Run, requirements: Sequence[Condition]) -> str:
+    """Say which mode rules out a decay rate among the requirements; nothing if none is found."""
     task = problem.task
-    with suppress(OutOfTimeError, np.linalg.LinAlgError):
-        for place in _own_plants(problem):
-            run.remaining()
-            plant, name = place.plant.in_form(False), place_name(place)
-            units = balance(plant.shifted(task.discrete).map(abs))
-            if (mode := fixed_mode(plant, task.discrete, task.mask, units)) is None:
-                continue
-            everything = np.ones(plant.B2.T.shape, bool)
-            if beyond := fixed_mode(plant._replace(C2=np.eye(plant.order)), task.discrete, everything, units):
-                message = (
-                    f"No controller can stabilize {name}: it is not stabilizable. {_described(beyond, task)} "
-                    f"is uncontrollable from the controls {listing(task.labels.controls)}. Add an actuator "
-                    "that reaches it, or check B and which inputs the structure names as controls."
-                )
-            else:
-                message = (
-                    f"The structure has a fixed mode at {name}. {_described(mode, task)} stays where it is "
-                    "under every gain that the structure allows. Let a control that acts on that mode read "
-                    f"{'one of its states' if not task.layout.nmeas else 'a measurement that shows it'}."
-                )
-            return InfeasibleError(message, solution)
-    return None
+    for each in requirements:
+        decay = least_decay(task.discrete, [each])
+        if decay > 0 and (stuck := _stuck_mode(problem, run, FIXED, decay)):
+            cause, remedy = _cause(stuck, task)
+            return (
+                f"No controller within the structure meets {each.name} at {stuck.plant}. "
+                f"{_described(stuck.mode, task)} is too slow, and {cause}. Lower the rate below that mode's. "
+                f"Or: {remedy[0].lower()}{remedy[1:]}"
+            )
+    return ""
+
+
+def nearly_stuck(problem: Problem, run: Run) -> str:
+    """Say which mode feedback can barely move; nothing if none is found.
+
+    That explains, but proves nothing.
+    """
+    if (stuck := _stuck_mode(problem, run, NEARLY)) is None:
+        return ""
+    how = {
+        "controls": "uncontrollable",
+        "measurements": "unobservable",
+        "structure": "fixed by the structure",
+    }
+    return (
+        f"{_described(stuck.mode, problem.task)} is not stable at {stuck.plant}, and is nearly "
+        f"{how[stuck.fault]}: it takes a gain so large or so exact that rounding may defeat it. "
+        f"{_cause(stuck, problem.task)[1]}"
+    )
 
 
 def convex_failure(problem: Problem, design: ConvexDesign, outcome: Outcome, run: Run) -> SynthesisError:
     """Return the error for a convex design that has no certificate."""
-    solution = outcome.solution
+    solution, shared = outcome.solution, outcome.shared
     if outcome.missed:
         return InfeasibleError(
             f"The convex design cannot aim at {names_of(outcome.missed)}, and its gain was not proved to "
@@ -67,66 +102,191 @@ def convex_failure(problem: Problem, design: ConvexDesign, outcome: Outcome, run
             solution,
         )
     assert solution is not None
+    if not shared and (error := obstacle(problem, run, solution)):
+        return error
+    if text := slow_mode(problem, run, shared):
+        return InfeasibleError(text, solution)
     if solution.status is Status.MAX_ITERATIONS:
+        remedies = ["raise it with settings=Settings(max_iterations=...)"]
+        remedies += ['use method="auto"'] * (run.settings.method in ("sgs", "sweep"))
         return ConvergenceError(
             f"The solver reached its limit of iterations after {solution.iterations}, before a gain was "
-            'certified. Raise it with settings=Settings(max_iterations=...), or use method="auto".',
+            f"certified. {advice(remedies)}",
             solution,
         )
-    if not outcome.shared and (error := obstacle(problem, run, solution)):
-        return error
-    refuted = solution.status is Status.INFEASIBLE
-    with suppress(OutOfTimeError, TooLargeError):
-        refuted = refuted or not design.is_feasible(outcome.shared)
-        if refuted and outcome.shared:
-            return InfeasibleError(_requirements_text(design, outcome.shared), solution)
-        if refuted:
-            return InfeasibleError(_infeasible_text(design), solution)
-    if refuted:
-        subject = f" with {names_of(outcome.shared)}" if outcome.shared else ""
-        return InfeasibleError(
-            f"The convex design{subject} is infeasible, and the time limit left no room to find out why. "
-            f"A controller may still exist. {REFINE}.",
+    if not shared and (text := nearly_stuck(problem, run)) and _fails_alone(design):
+        return InfeasibleError(f"The convex design found no gain that it could certify. {text}", solution)
+    refuted, subject = False, f"The convex design{f' with {names_of(shared)}' if shared else ''}"
+    try:
+        if refuted := design.feasibility(shared).refuted:
+            text = (
+                _requirements_text(problem, design, shared) if shared else _infeasible_text(problem, design)
+            )
+            return InfeasibleError(text, solution)
+    except (OutOfTimeError, TooLargeError) as limit:
+        name = "time_limit" if isinstance(limit, OutOfTimeError) else "memory_limit"
+        return (InfeasibleError if refuted else ConvergenceError)(
+            f"{subject} {'is infeasible' if refuted else 'found no gain that it could certify'}, and the "
+            f"{name.replace('_', ' ')} left no room to find out why. A controller may still exist. "
+            f"{advice([f'raise the limit with settings=Settings({name}=...)', REFINE])}",
             solution,
         )
     return ConvergenceError(
-        f"The solver ended with {solution.status.name}, and its gain failed the check: the problem is too "
-        f"close to infeasible, or too badly conditioned. {REFINE}.",
+        f"{subject} found no gain that passed the check, in several scalings, but it was not shown to have "
+        "no "
+        f"solution either: the problem is close to having none, or badly conditioned. {advice([REFINE])}",
         solution,
     )
 
 
-def _infeasible_text(design: ConvexDesign) -> str:
-    if design.hull.count == 1 or not design.is_feasible(fraction=0.0):
-        return (
-            "The convex design is infeasible for this structure, even at the nominal plant. It is "
-            "conservative: it needs a Lyapunov matrix that is block diagonal like the structure, so a "
-            f"controller may well exist. {REFINE}; or allow more links, or choose other lyapunov_groups."
-        )
-    low, high = 0.0, 1.0
-    with suppress(OutOfTimeError):
-        for _ in range(BISECTIONS):
-            middle = (low + high) / 2
-            low, high = (middle, high) if design.is_feasible(fraction=middle) else (low, middle)
-    share = f"about {int(100 * low)} %" if low else f"less than {np.ceil(100 * high):.0f} %"
+def advice(remedies: Sequence[str]) -> str:
+    """Join some remedies into one sentence."""
+    if not remedies:
+        return ""
+    comma = "; " if any("," in each for each in remedies) else ", "
+    sentence = comma.join(remedies[:-1]) + f"{comma}or " * (len(remedies) > 1) + remedies[-1]
+    return f"{sentence[0].upper()}{sentence[1:]}."
+
+
+def wider_set(problem: Problem) -> str:
+    """Say that a proof has to cover more than the user's model, where that is so."""
+    plants = problem.task.plants
+    if problem.family is None or not isinstance(plants, VertexSet) or plants.count == 1:
+        return ""
     return (
-        f"The nominal design works, but the uncertainty is too large: the convex design can certify "
-        f"{share} of it. Reduce the uncertainty, or try refine=True, with "
-        'lyapunov="parameter-dependent" if the parameters are constant.'
+        "The proof has to hold on a cover of the model, which can hold plants that the model never gives, "
+        "so the cover may be at fault."
     )
 
 
-def _requirements_text(design: ConvexDesign, shared: Sequence[Condition]) -> str:
-    alone = []
-    with suppress(OutOfTimeError):
-        for each in shared if len(shared) > 1 else ():
-            if not design.is_feasible([each]):
-                alone.append(each)
-    together = " together" if len(shared) > 1 and not alone else ""
+def _fails_alone(design: ConvexDesign) -> bool:
+    """Whether the uncertainty is not to blame, as far as the limits let that be found out."""
+    with suppress(OutOfTimeError, TooLargeError):
+        return design.hull.count == 1 or design.feasibility(fraction=0.0).verified is None
+    return False
+
+
+def _infeasible_text(problem: Problem, design: ConvexDesign) -> str:
+    """Explain a convex design that was refuted without requirements."""
+    task, hull = problem.task, design.hull
+    nominal = design.feasibility(fraction=0.0 if hull.count > 1 else 1.0)
+    if nominal.verified:
+        return _uncertainty_text(problem, design)
+    if design.is_exact:
+        return (
+            "The convex design found no gain that it could certify, even at the nominal plant. Nothing "
+            "restricts the gain, so that plant is nearly uncontrollable, or badly conditioned in its "
+            "coordinates. Add an actuator, or give sys a better scaled realization."
+        )
+    tied = bool(task.ties.any())
+    remedies = [REFINE, *["allow more links"] * (not task.mask.all()), *["remove the ties"] * tied]
+    remedies += ["choose other lyapunov_groups"] * (not task.layout.nmeas and task.plant.order > 1)
+    where = ", even at the nominal plant" * (nominal.refuted and hull.count > 1)
+    blocks = "block diagonal like the structure" + ", with equal blocks where they are tied" * tied
     return (
+        f"The convex design is infeasible for this structure{where}. It is conservative: it needs a Lyapunov "
+        f"matrix that is {blocks}, so a controller may well exist. {advice(remedies)}"
+    )
+
+
+def _uncertainty_text(problem: Problem, design: ConvexDesign) -> str:
+    """Explain a convex design that works at the nominal plant, and is refuted on the whole set."""
+    low, high, refuted = 0.0, 1.0, 1.0
+    with suppress(OutOfTimeError):
+        for _ in range(BISECTIONS):
+            found = design.feasibility(fraction=(middle := (low + high) / 2))
+            low, high = (middle, high) if found.verified else (low, middle)
+            refuted = middle if found.refuted else refuted
+    if not low:
+        share = f"less than {np.ceil(100 * refuted):.0f} %" if refuted < 1 else "less than all"
+    else:
+        share = f"{'about' if refuted - low <= 2.0 ** (1 - BISECTIONS) else 'at least'} {int(100 * low)} %"
+    if isinstance(problem.task.plants, ScenarioSet):
+        return (
+            "The nominal design works, but the convex design has to cover the scenarios' whole hull, and "
+            f"it can certify {share} of that. Try refine=True, which treats each scenario alone."
+        )
+    if cover := wider_set(problem):
+        remedies = ["narrow the ranges", *_refinements(problem, design)]
+        return (
+            f"The nominal design works, but the convex design can certify {share} of the set. {cover} "
+            f"{advice(remedies)}"
+        )
+    remedies, how = ["reduce the uncertainty", *_refinements(problem, design)], "the convex design"
+    if design.hull.relaxed:
+        how += ", with its conservative relaxation of a box whose corners are too many to visit,"
+    return (
+        f"The nominal design works, but the uncertainty is too large: {how} can certify {share} of it. "
+        f"{advice(remedies)}"
+    )
+
+
+def _refinements(problem: Problem, design: ConvexDesign) -> list[str]:
+    """Return the ways of refining that can prove more than this convex design, without requirements."""
+    if problem.constant:
+        return ["try refine=True"]
+    if design.is_exact:
+        return [CONSTANT]
+    return ['try refine=True, with lyapunov="parameter-dependent" if the parameters are constant']
+
+
+def _requirements_text(problem: Problem, design: ConvexDesign, shared: Sequence[Condition]) -> str:
+    """Explain a convex design that has a verified gain without the requirements, and is refuted with them."""
+    each_alone = [design.feasibility([each]) for each in shared]
+    alone = [each for each, found in zip(shared, each_alone, strict=True) if found.refuted]
+    together = " together" * (len(shared) > 1 and not alone)
+    sentences = [
         f"The convex design could not certify {names_of(alone or shared)}{together}, although it works "
-        "without requirements. That design is conservative, so a suitable controller may still exist. Try "
-        "refine=True, which searches further, or relax the requirement."
+        "without "
+        "requirements. That design is conservative, so a suitable controller may still exist.",
+        wider_set(problem),
+        "Try refine=True, which searches further, or relax the requirement.",
+    ]
+    return " ".join(filter(None, sentences))
+
+
+def _stuck_mode(problem: Problem, run: Run, tolerance: float, decay: float = 0.0) -> Stuck | None:
+    """Look at the user's own plants for a mode that is too slow and stays put, for as long as time allows."""
+    task = problem.task
+    with suppress(OutOfTimeError, np.linalg.LinAlgError):
+        for place in _own_plants(problem):
+            run.remaining()
+            plant = place.plant.in_form(False)
+            if mode := RandomLoops(plant, task.discrete, task.mask).mode(tolerance, decay):
+                return Stuck(mode, place_name(place), _fault(plant, task.discrete, mode, tolerance))
+    return None
+
+
+def _fault(plant: Plant, discrete: bool, mode: Mode, tolerance: float) -> str:
+    """Tell whether a mode stays put even if all states are read, or even if all states are driven."""
+    (n, m), p = plant.B2.shape, len(plant.C2)
+    wider = {
+        "controls": plant._replace(C2=np.eye(n), D22=np.zeros((n, m))),
+        "measurements": plant._replace(B2=np.eye(n), D12=np.zeros((0, n)), D22=np.zeros((p, n))),
+    }
+    for fault, each in wider.items():
+        if RandomLoops(each, discrete, np.ones(each.D22.T.shape, bool)).has(mode.pole, tolerance):
+            return fault
+    return "structure"
+
+
+def _cause(stuck: Stuck, task: Task) -> tuple[str, str]:
+    """Return why a mode stays put, as the end of a sentence, and the sentence with the remedy."""
+    labels, cancelled = task.labels, "check whether a zero cancels it"
+    if stuck.fault == "controls":
+        check = (
+            cancelled if task.layout.transfer else "check B and which inputs the structure names as controls"
+        )
+        cause = f"is uncontrollable from the controls {listing(labels.controls)}"
+        return cause, f"Add an actuator that reaches it, or {check}."
+    if stuck.fault == "measurements":
+        check = cancelled if task.layout.transfer else "check C and nmeas"
+        cause = f"is unobservable from the measurements {listing(labels.measurements)}"
+        return cause, f"Add a sensor that shows it, or {check}."
+    signal = "a measurement that shows it" if task.layout.nmeas else "one of its states"
+    return (
+        "stays where it is under every time-invariant linear controller that the structure allows",
+        f"Let a control that acts on that mode read {signal}.",
     )
 
 
@@ -159,7 +319,7 @@ def _described(mode: Mode, task: Task) -> str:
     pole = f"{mode.pole.real:.4g}" + (f" +/- {mode.pole.imag:.4g}j" if mode.pole.imag else "")
     named = not task.layout.transfer and mode.states.max() < len(task.labels.states)
     where = f", mainly in {listing(task.labels.states[index] for index in mode.states)}," if named else ""
-    return f"The mode at {'z' if task.discrete else 's'} = {pole}{where} is not stable, and"
+    return f"The mode at {'z' if task.discrete else 's'} = {pole}{where}"
 
 
 def names_of(conditions: Sequence[Condition]) -> str:

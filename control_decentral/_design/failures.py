@@ -10,12 +10,12 @@ from .._call.run import OutOfTimeError
 from .._model.channels import Poles
 from .._model.regions import loops_over, nominal_place, own_regions
 from .._model.requirements import Goal
-from .._model.sets import hulls
+from .._model.sets import ScenarioSet, hulls
 from .._model.weights import missing_weight
 from .._tune.objective import limits_of
 from .._tune.tuner import Optimum
 from ..conic import Solution
-from .diagnosis import names_of, place_name
+from .diagnosis import advice, names_of, nearly_stuck, place_name, slow_mode, wider_set
 from .refinement import Refinement, Trial
 from .verdicts import Reached, worst_figure
 
@@ -71,14 +71,17 @@ def search_failure(
     """Return the error that says how far a refinement got."""
     problem, noun = refinement.problem, "controller" if refinement.form.order else "gain"
     if not candidates:
+        cause = nearly_stuck(problem, refinement.run) or " ".join(
+            filter(None, [wider_set(problem), LOCAL, _remedies(refinement)])
+        )
         text = (
             f"The search found no {noun} within the structure that stabilizes all the plants it tried. "
-            f"{LOCAL} {_remedies(refinement)}"
+            f"{cause}"
         )
     elif goals and not candidates[0].keeps_limits:
-        text = (
-            f"{_conflict(refinement, goals, candidates[0])} {LOCAL} {_remedies(refinement, 'relax that far')}"
-        )
+        cause = slow_mode(problem, refinement.run, refinement.requirements)
+        cause = cause or f"{LOCAL} {_remedies(refinement, 'relax that far')}"
+        text = f"{_conflict(refinement, goals, candidates[0])} {cause}"
     else:
         unmet = min((each.unmet for each in trials if each.verified), key=len, default=())
         cause = f"found a {noun} that stabilizes the plants it tried, but no proof that covers the whole set"
@@ -99,6 +102,7 @@ def search_failure(
                 [
                     f"The search {cause}.",
                     notes,
+                    wider_set(problem),
                     LOCAL,
                     _remedies(refinement, *constant, *["relax the requirement"] * bool(unmet)),
                 ],
@@ -111,13 +115,17 @@ def _remedies(refinement: Refinement, *first: str) -> str:
     """Return the sentence with the remedies that apply to this call."""
     task, form, remedies = refinement.problem.task, refinement.form, list(first)
     remedies += ["allow more links in the structure"] * (not task.mask.all())
-    remedies += ["reduce the uncertainty"] * (task.plants.count > 1)
-    if task.layout.nmeas or not task.mask.all():
+    remedies += ["remove the ties"] * bool(task.ties.any())
+    if task.plants.count > 1:
+        scenarios = isinstance(task.plants, ScenarioSet)
+        remedies.append("leave out a scenario" if scenarios else "reduce the uncertainty")
+    # Stations of a plant's order can do all that any linear controller can, at one plant.
+    orders = [len(station.states) for station in form.anatomy.stations]
+    is_full = not form.terms and task.plants.count == 1 and len(orders) == 1 and orders[0] >= task.plant.order
+    sees_all = task.state_mask is not None and task.state_mask.all()
+    if task.mask.any() and not (sees_all or is_full):
         remedies.append(f"give the controller {'more ' * (not form.terms)}states with dynamics=Order(k)")
-    if not remedies:
-        return ""
-    sentence = ", ".join(remedies[:-1]) + ", or " * (len(remedies) > 1) + remedies[-1]
-    return f"{sentence[0].upper()}{sentence[1:]}."
+    return advice(remedies)
 
 
 def _conflict(refinement: Refinement, goals: Sequence[Goal], closest: Optimum) -> str:

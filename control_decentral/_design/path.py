@@ -11,7 +11,6 @@ from scipy.optimize import linear_sum_assignment
 from .._base.arrays import Array, to_dense
 from .._call.errors import InfeasibleError, MissingWeightError
 from .._call.run import Run
-from .._lmi.balance import balance
 from .._model.describe import Problem
 from .._model.dynamics import PI, PID, Dynamics
 from .._model.feedback import Feedback
@@ -23,7 +22,7 @@ from .._tune.forms import Form
 from .._tune.metric import Metric, imitation
 from .._tune.search import Search
 from .convex import Outcome
-from .fixed_modes import fixed_mode
+from .fixed_modes import RandomLoops
 from .proofs import Proofs
 from .refinement import Refinement
 from .steps import Design, refined
@@ -109,7 +108,6 @@ class _Pruner:
             set[int](),
             problem.task.plant.in_form(False),
         )
-        self._units = balance(self._plant.shifted(self._task.discrete).map(abs))
 
     def guide(
         self, links: Array, like: Feedback, anatomy: Anatomy, covariance: Array | None = None
@@ -121,7 +119,7 @@ class _Pruner:
             form = build_form(task, self._dynamics_for(mask, anatomy), self._run.settings.memory_limit, mask)
         except ValueError:
             return None
-        if fixed_mode(self._plant, task.discrete, mask, self._units):
+        if RandomLoops(self._plant, task.discrete, mask).mode():
             return None
         A, B, C, D = map(to_dense, like[:4])
         if not form.terms:

@@ -13,6 +13,7 @@ import numpy as np
 from .._base.arrays import Array
 from .._call.run import OutOfTimeError, Run
 from .._check.verify import Verified
+from .._lmi.sharing import shared_blocks
 from .._model.channels import COST
 from .._model.checks import listing
 from .._model.condition import cost_condition
@@ -109,7 +110,7 @@ def convex_obstacle(task: Task) -> str | None:
             f"The convex design needs state feedback, but {fault}; call decentralized_h2 with refine=True "
             "for static output feedback, or with dynamics="
         )
-    if task.ties.any():
+    if task.ties.any() and shared_blocks(task) is None:
         return (
             "The convex design can tie only whole blocks, as Structure.blocks(..., shared=True) does; for "
             "the ties of this structure, call decentralized_h2 with refine=True"

@@ -11,6 +11,8 @@ from .._model.plant import LARGE, Plant
 
 #: Steps of Osborne's balancing. The count is fixed, since a stopping test could depend on the units.
 STEPS = 16
+#: The times that the controls' units are fitted to the states', where the weights are left out.
+INPUT_STEPS = 2
 #: In the first fit, the noise only anchors states that nothing else does.
 NOISE_WEIGHT = 1e-2
 
@@ -50,6 +52,20 @@ def balance(sizes: Plant) -> Balance:
         states *= np.where(inflow * outflow > 0, inflow / outflow, 1.0) ** 0.125
     rates = np.sqrt((inflow + outflow) / 2)
     return Balance(states, inputs, np.where(rates > 0, rates, rates.max() or 1.0), noise / states)
+
+
+def neutral_balance(sizes: Plant) -> Balance:
+    """Balance A and B2 alone, so that each control acts at the rate of the states that it drives.
+
+    Whether a gain can stabilize a plant does not depend on the weights, and these units hardly do.
+    """
+    sizes = sizes._replace(C1=sizes.C1[:0])
+    units = balance(sizes)
+    for _ in range(INPUT_STEPS):
+        reach = row_norms(scaled(sizes.B2, 1 / (units.states * np.sqrt(units.rates))).T)
+        sizes = sizes._replace(D12=np.where(reach > 0, reach, 1 / units.inputs)[None])
+        units = balance(sizes)
+    return units
 
 
 def _fit(i: Array, j: Array, entries: Array, reach: Array, sight: Array, noise: Array) -> Array:

@@ -29,6 +29,7 @@ from .._model.loops import LoopSet
 from .._model.plant import Plant
 from ..conic import ConicProblem, Constraint, NonnegativeCone, PSDCone, Settings, Solution, ZeroCone
 from ..conic._normal import GRAM_COPIES, ROW_COPIES
+from ..conic._problem import stored_matrix
 from ..conic._settings import require_memory
 from ..operators import SparsitySelector
 from ..operators._blocks import DiagonalBlocks
@@ -36,11 +37,13 @@ from ..operators._columns import WithColumn
 from ..operators._packing import Packing, batches_by_size
 from ..operators._restricted import RestrictedLyapunov
 from ..operators._selector import Embedding
+from ..operators._substituted import Substituted
 from ..operators._terms import Terms
 from .chordal import split_over_cliques
 from .inequalities import Lmi, LmiBuilder, Margins, scalar_count
 from .relaxation import rank_one_factors
 from .scale import Scale
+from .sharing import Sharing
 from .subject import Subject, spread_vertices
 from .unknowns import Lift
 
@@ -90,6 +93,7 @@ class CommonProgram:
     """Minimizes the cost if that is the first condition, and otherwise the trace of the scaled W.
 
     With `as_published`, the unknown is the whole X, its zeros are equations, and the rows are not scaled.
+    With `sharing`, only the first of some equal blocks of X is among the unknowns.
     """
 
     def __init__(
@@ -101,6 +105,7 @@ class CommonProgram:
         padding: Padding,
         settings: Settings,
         as_published: bool = False,
+        sharing: Sharing | None = None,
     ) -> None:
         self.subject, self._lift, self._scale, self._settings = subject, lift, scale, settings
         self._sparse, self._as_published = sparse.issparse(lift.matrix), as_published
@@ -113,6 +118,14 @@ class CommonProgram:
         self._blocks, order = batches_by_size(self._labels), len(self._labels)
         self._require_memory(1)
         self.packing = Packing.of_blocks(order, [np.arange(order)[None]] if as_published else self._blocks)
+        self._kept, self._substitution = self.packing, None
+        if sharing:
+            units = np.r_[scale.states, scale.inputs[lift.inputs]]
+            self._substitution, self._kept = sharing.substitution(self.packing, self._labels, units)
+            firsts = np.r_[sharing.twins, np.arange(len(units), order)] == np.arange(order)
+            self._cones = [batch[firsts[batch[:, 0]]] for batch in self._blocks]
+        else:
+            self._cones = self._blocks
         self._scalars = np.split(np.arange(len(lift.blocks), order), np.cumsum(counts)[:-1])[:-1]
         self.padded = bool(padding.cost) or subject.relaxed or not all(each.is_cost for each in conditions)
         self.cost_unit = scale.cost if self.minimizes_cost else float(len(scale.states))
@@ -154,11 +167,13 @@ class CommonProgram:
             conditions = [self._constraint(build(stack), self._last_scalar(build)) for build in builders]
         cost = np.r_[self._cost(), np.zeros(unknowns - self.packing.size)]
         conditions = [*self._variance_limits(unknowns), *conditions]
-        if self._as_published:
-            return ConicProblem(cost, self._published(conditions))
+        conditions = self._published(conditions) if self._as_published else conditions
+        if (substitution := self._widened(unknowns - self.packing.size)) is not None:
+            cost, conditions = cost @ substitution, [_substituted(each, substitution) for each in conditions]
         blocks = [
-            Constraint(DiagonalBlocks(self.packing, batch, unknowns), PSDCone(*batch.shape[::-1]))
-            for batch in self._blocks
+            Constraint(DiagonalBlocks(self._kept, batch, len(cost)), PSDCone(*batch.shape[::-1]))
+            for batch in self._cones
+            if len(batch) and not self._as_published
         ]
         return ConicProblem(cost, blocks + conditions)
 
@@ -194,9 +209,16 @@ class CommonProgram:
     def moments(self, unknowns: int) -> Matrix:
         """Return the sparse matrix that maps x to lift X lift', flattened."""
         lift, packing = sparse.csc_array(self._whole_lift), self.packing
-        picks = scaled(sparse.eye_array(packing.size, unknowns, format="csr"), packing.weights)
+        picks = sparse.eye_array(self._kept.size, unknowns, format="csr")
+        picks = scaled(picks if self._substitution is None else self._substitution @ picks, packing.weights)
         left, right = lift[:, packing.rows], lift[:, packing.columns]
         return (khatri_rao(left, right) + khatri_rao(right, left)) @ picks
+
+    def _widened(self, extra: int) -> Matrix | None:
+        """Return the substitution for shared blocks, if any, with further unknowns that stay as they are."""
+        if self._substitution is None:
+            return None
+        return sparse.block_diag([self._substitution, sparse.eye_array(extra)], "csr")
 
     def _cost(self) -> Array:
         rows, columns = self.packing.rows, self.packing.columns
@@ -291,6 +313,7 @@ class CommonProgram:
     def _matrix(self, x: Array) -> Matrix:
         """Return X, with exact zeros outside its blocks."""
         packing = self.packing
+        x = x if self._substitution is None else self._substitution @ x[: self._kept.size]
         x = x[: packing.size] * (self._labels[packing.rows] == self._labels[packing.columns])
         return packing.sparse_matrix(x) if self._sparse else packing.matrix(x)
 
@@ -329,6 +352,18 @@ class CommonProgram:
         floats = GRAM_COPIES * unknowns**2 + vertices * sum(ROW_COPIES * r**2 + 8 * r * order for r in rows)
         what = f"The design for {n} states, with {unknowns:.0f} unknowns in its structure,"
         require_memory(floats + 12 * order**2, self._settings, what)
+
+
+def _substituted(constraint: Constraint, substitution: Matrix) -> Constraint:
+    """Return the same constraint on y, where x = substitution y."""
+    operator = constraint.operator
+    if isinstance(operator, RestrictedLyapunov):
+        operator = Substituted(operator, substitution)
+    elif (matrix := stored_matrix(operator)) is not None:
+        operator = pylops.MatrixMult(matrix @ substitution)
+    else:
+        operator = operator @ pylops.MatrixMult(substitution)
+    return Constraint(operator, constraint.cone, constraint.offset)
 
 
 def _gather(X: Matrix, rows: Array, columns: Array) -> Array:

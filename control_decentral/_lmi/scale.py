@@ -102,7 +102,9 @@ def rough_scale(plant: Plant, units: Balance) -> Scale:
     t, v, rates, noise = units
     level = float(np.sqrt(np.mean(noise**2 / rates))) or 1.0
     states, inputs = t * level, v * level * np.sqrt(np.median(rates))
-    cost = ((row_norms(plant.C1.T) * states) ** 2).sum() + ((inputs / v) ** 2).sum()
+    weights = row_norms(plant.D12.T)
+    efforts = np.where(weights > 0, weights, 1 / v) * inputs
+    cost = ((row_norms(plant.C1.T) * states) ** 2).sum() + (efforts**2).sum()
     return Scale(states, inputs, float(cost) or 1.0, rates, states**2 * rates)
 
 

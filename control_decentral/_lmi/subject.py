@@ -14,6 +14,7 @@ from .._model.loops import LoopSet
 from .._model.plant import Plant
 from .._model.sets import BoxSet, Hull
 from .._model.task import Task
+from .sharing import equalized
 
 
 class OpenLoops:
@@ -44,8 +45,9 @@ class OpenLoops:
 
     def closed(self, gain: Array) -> LoopSet:
         """Return the loops that u = -gain x makes."""
-        measured = in_form(self._task.measured_gain(gain), self._plants.nominal.is_sparse)
-        return LoopSet(self._plants, Feedback.static(measured))
+        measured = self._task.measured_gain(gain)
+        measured = equalized(self._task, measured) if self._task.ties.any() else measured
+        return LoopSet(self._plants, Feedback.static(in_form(measured, self._plants.nominal.is_sparse)))
 
 
 class ClosedLoops:

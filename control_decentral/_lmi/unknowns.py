@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .._base.arrays import Array, Matrix
+from .._model.task import Task
 from .scale import Scale
 
 
@@ -25,6 +26,12 @@ def state_groups(mask: Array) -> Array:
     """Give one label to the states that the same inputs may read."""
     columns = np.ascontiguousarray(np.packbits(mask, axis=0).T)
     return np.unique(columns.view(f"V{columns.shape[1]}").ravel(), return_inverse=True)[1]
+
+
+def lyapunov_groups(task: Task) -> Array:
+    """Return the block of the convex design's Lyapunov matrix that each state belongs to."""
+    assert task.state_mask is not None
+    return state_groups(task.state_mask) if task.groups is None else task.groups
 
 
 def readers(mask: Array, groups: Array) -> tuple[Array, Array]:

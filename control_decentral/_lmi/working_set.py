@@ -24,6 +24,8 @@ FEWEST, CHEAP_ROWS, MOST = 4, 300, 16
 DIRECTIONS, SEARCH_STEPS = 3, 3
 #: Up to this many vertices, even a trial solve visits them all.
 QUICK_PASS = 512
+#: The slack that a given proof gets over its least multiple.
+SLACK = 1e-9
 #: The multiples of a sparse proof that are tried, by bisection.
 MULTIPLES = 1 + 2.0 ** np.arange(-24, 8)
 
@@ -132,6 +134,19 @@ def tightened(candidate: Candidate, vertices: Array, slack: float) -> Candidate 
             return None
         proofs.append(proof)
     return Candidate(candidate.loops, proofs)
+
+
+def least_multiple(candidate: Candidate, working: Array, run: Run) -> Verified | None:
+    """Verify the least multiple of a candidate's proofs, if there is one, starting from some vertices."""
+    vertices = working
+    while multiple := tightened(candidate, vertices, SLACK):
+        outcome = run.verify(*multiple)
+        if isinstance(outcome, Verified):
+            return outcome
+        if not len(np.setdiff1d(outcome.vertices, vertices)) or len(vertices) > 16 * len(working):
+            break
+        vertices = np.union1d(vertices, outcome.vertices)
+    return None
 
 
 def _inequality(candidate: Candidate, proof: Proof) -> Inequality:

@@ -18,7 +18,7 @@ from .._lmi.retries import first_padding, solve_accurately
 from .._lmi.scale import MeanPlant, Scale, rough_scale
 from .._lmi.subject import ClosedLoops
 from .._lmi.unknowns import block_lift
-from .._lmi.working_set import first_vertices, tightened
+from .._lmi.working_set import first_vertices, least_multiple
 from .._model.condition import Condition, cost_condition
 from .._model.loops import LoopSet
 from ..conic._settings import TooLargeError, for_method
@@ -36,8 +36,6 @@ BLOCK_UNKNOWNS = 3000
 GRAMIAN_STATES = 600
 #: A span leaves the inequalities little room, so it gets this much more padding and tolerance.
 SPAN_EASE = 30.0
-#: The slack that a proof is given over its least multiple.
-SLACK = 1e-9
 
 
 class CommonSearch:
@@ -144,17 +142,8 @@ class CommonSearch:
 
     def _checked(self, proof: Proof) -> Verified | None:
         """Verify the least multiple of a given proof, if there is one."""
-        vertices = self.working
-        while candidate := tightened(
-            Candidate(self._loops, [replace(proof, condition=self._wanted)]), vertices, SLACK
-        ):
-            outcome = self._run.verify(*candidate)
-            if isinstance(outcome, Verified):
-                return outcome
-            if not len(np.setdiff1d(outcome.vertices, vertices)) or len(vertices) > 16 * len(self.working):
-                break
-            vertices = np.union1d(vertices, outcome.vertices)
-        return None
+        candidate = Candidate(self._loops, [replace(proof, condition=self._wanted)])
+        return least_multiple(candidate, self.working, self._run)
 
     def _solved(
         self, build: Callable[[Scale, Padding], Program], scale: Scale, ease: float = 1.0

@@ -73,11 +73,9 @@ class Interconnection:
         by_stack = (top @ X + bottom @ C) @ right[..., :n].mT + (top @ B + bottom @ D) @ right[..., n:].mT
         return self._form.pulled_back(by_stack[:, self._form.free.rows, self._form.free.columns])
 
-    def as_plant(self, K: Array) -> Plant:
-        """Return the first loop with inputs that add to the controls, and the stack's columns for y."""
-        X, B, C, D = self.loops(K).pick(0)
-        left, right = (stacked(each, 1)[0] for each in self.sides(K, np.zeros(1, int)))
-        n, m = self.order, len(self._form.mask)
-        return Plant(
-            X, B, left[:n, :m], C, D, left[n:, :m], right[:, :n], right[:, n:], np.zeros((len(right), m))
-        )
+    def as_plants(self, K: Array) -> Plant:
+        """Return the loops with inputs that add to the controls, and the stack's columns for y."""
+        (X, B, C, D), n, m = self.loops(K), self.order, len(self._form.mask)
+        left, right = self.sides(K, np.arange(len(X)))
+        B2, D12, D22 = left[..., :n, :m], left[..., n:, :m], np.zeros((right.shape[-2], m))
+        return Plant(X, B, B2, C, D, D12, right[..., :n], right[..., n:], D22)

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._base.arrays import Array, scaled, stacked
 from .._lmi.balance import balance
+from .._lmi.forcing import forced_regulator
 from .._lmi.scale import MeanPlant, Scale, rough_scale
 from .._lmi.subject import as_plant
 from .._model.channels import COST
@@ -84,7 +85,14 @@ class WorstCase:
         self._costs, self._limits, self.rate = list[_Term](), list[_Term](), 0.0
         cost, stacks = Limit(cost_condition(self._discrete), 0.0, slice(0)), by_order(plants)
         for stack in stacks:
-            scale = _scale(Interconnection(form, stack, COST), K, self._discrete, settled, rough)
+            scale = _scale(
+                Interconnection(form, stack, COST),
+                K,
+                self._discrete,
+                settled,
+                rough,
+                [each.condition for each in limits],
+            )
             t, self.rate, self.scale = scale.states, float(np.median(scale.rates)), scale
             term = self._term(stack, cost, t, K)
             measure = replace(term.measure, noise=care * scale.pad / t**2, weight=care * scale.cost / len(t))
@@ -203,7 +211,14 @@ def by_scaling(gradients: Loop, loops: Loop) -> Array:
     return C.sum(axis=2) + D.sum(axis=2) - B.sum(axis=1) - D.sum(axis=1)
 
 
-def _scale(loops: Interconnection, K: Array, discrete: bool, settled: bool, rough: bool) -> Scale:
+def _scale(
+    loops: Interconnection,
+    K: Array,
+    discrete: bool,
+    settled: bool,
+    rough: bool,
+    conditions: Sequence[Condition],
+) -> Scale:
     """Return the sizes of the closed loop's states and cost."""
     if settled and not rough:
         closed = loops.loops(K)
@@ -213,7 +228,9 @@ def _scale(loops: Interconnection, K: Array, discrete: bool, settled: bool, roug
             # free.
             floor = rough_scale(first, units)
             return replace(scale, pad=np.maximum(scale.pad, floor.pad * min(1.0, scale.cost / floor.cost)))
-    plant = loops.as_plant(K)
-    mean = MeanPlant(plant, discrete, balance(plant.map(abs)))
-    gain = None if rough else mean.regulator()
-    return (None if gain is None else mean.scale(gain)) or rough_scale(plant, mean.units)
+    plants = loops.as_plants(K)
+    plant = plants.pick(0)
+    units = balance(plant.map(abs))
+    if rough:
+        return rough_scale(plant, units)
+    return forced_regulator(plant, plants, discrete, units, conditions).scale

@@ -40,7 +40,7 @@ class Starts:
         if form.terms:
             # The integrators and lags are fixed, so they count as states of the plant.
             loops = Interconnection(form, plant._replace(A=plant.A[None]), COST)
-            plant = loops.as_plant(form.stack(np.zeros(form.size)))
+            plant = loops.as_plants(form.stack(np.zeros(form.size))).pick(0)
         self._whole, self._mean = plant, MeanPlant(plant, self._discrete, balance(plant.map(abs)))
         self._regulator = self._mean.regulator()
         scale = None if self._regulator is None else self._mean.scale(self._regulator)

@@ -82,7 +82,8 @@ def test_a_search_that_finds_no_common_proof_points_to_a_dependent_one_which_suc
 def test_the_requirement_that_fails_is_named_alone(refine):
     sys, requirements = named(np.diag([1, -1]), [[1], [0]]), [cd.MaxFrequency(50), cd.DecayRate(2)]
     text = str(failure(sys, [[1, 1]], requirements=requirements, refine=refine))
-    assert "DecayRate(rate=2.0)" in text and "MaxFrequency" not in text and "may still exist" in text
+    assert "DecayRate(rate=2.0)" in text and "MaxFrequency" not in text
+    assert re.search("s = -1, mainly in 'heat', is too slow", text) and "may still exist" not in text
 
 
 def test_requirements_that_fail_only_together_are_named_together():
