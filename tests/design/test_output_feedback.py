@@ -67,7 +67,7 @@ def test_a_requirement_holds_under_output_feedback():
 
 def test_a_mode_that_no_measurement_shows_is_reported():
     sys = ct.ss(np.diag([-1, -2, 3]), np.ones((3, 1)), [[1, 1, 0]], 0)
-    with pytest.raises(cd.InfeasibleError, match=r"s = 3.*a measurement that shows it"):
+    with pytest.raises(cd.InfeasibleError, match=r"not detectable.*s = 3.*a sensor that shows it"):
         cd.decentralized_h2(sys, [[1]], Q=1, R=1, nmeas=1, refine=True)
 
 
