@@ -10,6 +10,7 @@ from hypothesis import given
 from scipy import sparse
 
 import control_decentral as cd
+from control_decentral._base.wrapper import unwrapped
 from control_decentral._design import convex
 from control_decentral._lmi import program
 
@@ -23,7 +24,7 @@ def on_path(case, cliques, **options):
         # Small cliques stay apart, so that even these small plants have entries to share.
         patch.setattr("control_decentral._lmi.cliques.OVERHEAD", 0)
         K = case.design(**options)
-    assert sparse.issparse(K.certificate._proofs[0].W) == cliques
+    assert sparse.issparse(unwrapped(K.certificate).proofs[0].W) == cliques
     return K
 
 
@@ -67,7 +68,7 @@ def test_requirements(discrete, limit, kind):
 def test_a_long_chain_takes_the_sparse_path_unasked():
     case = chain(300, moves=1)
     K = case.design(settings=cd.Settings(memory_limit=1e8))
-    assert sparse.issparse(K.certificate._proofs[0].W) and K.certificate.verify()
+    assert sparse.issparse(unwrapped(K.certificate).proofs[0].W) and K.certificate.verify()
     oracles.assert_lyapunov(case, K.gain, K.certificate.lyapunov, K.cost_bound)
 
 
