@@ -125,3 +125,116 @@ def _least_cost(case, W, constraints):
         constraints = [*constraints, change + B1 @ B1.T << 0]
     problem = cp.Problem(cp.Minimize(cp.trace(output.T @ output @ W)), constraints)
     return problem.solve(cp.CLARABEL) + (case.Dw**2).sum()
+
+
+class Closed:
+    """A plant [w; u] -> [z; y] under any linear controller in positive feedback.
+
+    Its inputs are w and a disturbance d that adds to the controls, and its outputs are z, y and u.
+    """
+
+    def __init__(self, plant, controller):
+        (m, p), n, k = controller.D.shape, plant.nstates, controller.nstates
+        self.dt, self.w, self.z = plant.dt, slice(plant.ninputs - m), slice(plant.noutputs - p)
+        self.controls, self.names = slice(-m, None), [*plant.output_labels, *plant.input_labels[-m:]]
+        # Each signal is written as a matrix times [x; the controller's state; w; d].
+        x, state, w, d = np.split(np.eye(n + k + plant.ninputs), [n, n + k, n + k + plant.ninputs - m])
+        free = plant.C[-p:] @ x + plant.D[-p:] @ np.vstack([w, d])
+        around = np.eye(m) - controller.D @ plant.D[-p:, -m:]
+        u = np.linalg.solve(around, controller.C @ state + controller.D @ free)
+        inputs = np.vstack([w, u + d])
+        outputs = plant.C @ x + plant.D @ inputs
+        change = np.vstack(
+            [plant.A @ x + plant.B @ inputs, controller.A @ state + controller.B @ outputs[-p:]]
+        )
+        self.A, self.B = np.split(change, [n + k], axis=1)
+        self.C, self.D = np.split(np.vstack([outputs, u]), [n + k], axis=1)
+
+    @property
+    def poles(self):
+        """The poles in continuous time."""
+        poles = np.linalg.eigvals(self.A)
+        return np.log(np.where(poles == 0, 1e-300, poles) + 0j) / self.dt if self.dt else poles
+
+    @property
+    def stable(self):
+        return self.poles.real.max() < 0
+
+    def variance(self, rows):
+        if not self.stable:
+            return np.inf
+        B, C, D = self.B[:, self.w], self.C[rows], self.D[rows, self.w]
+        if self.dt:
+            return np.trace(C @ scipy.linalg.solve_discrete_lyapunov(self.A, B @ B.T) @ C.T) + (D**2).sum()
+        covariance = scipy.linalg.solve_continuous_lyapunov(self.A, -B @ B.T)
+        return np.inf if D.any() else np.trace(C @ covariance @ C.T)
+
+    @property
+    def cost(self):
+        return self.variance(self.z)
+
+    def rms(self, signal):
+        return self.variance([self.names.index(signal)]) ** 0.5
+
+    @property
+    def points(self):
+        """A grid along the boundary of stability."""
+        frequencies = np.r_[0, np.geomspace(1e-4, 1, 300)]
+        return np.exp(1j * np.pi * frequencies) if self.dt else 300j * frequencies
+
+    def response(self, rows, columns):
+        resolvent = np.linalg.solve(self.points[:, None, None] * np.eye(len(self.A)) - self.A, self.B[None])
+        return (self.C @ resolvent + self.D)[:, rows, columns]
+
+    def robust_peak(self, weight=1.0, offset=0.0):
+        """The peak structured singular value of weight (S - I) + offset I, for one control or two."""
+        M = self.response(self.controls, self.controls)
+        M = np.reshape(weight(self.points) if callable(weight) else weight, (-1, 1, 1)) * M
+        M = M + offset * np.eye(M.shape[-1])
+        if M.shape[-1] == 2:
+            # The best diagonal scaling gives both off-diagonal entries the same size.
+            size = np.sqrt(abs(M[:, 0, 1] * M[:, 1, 0]))
+            M[:, 0, 1], M[:, 1, 0] = (size * np.exp(1j * np.angle(each)) for each in (M[:, 0, 1], M[:, 1, 0]))
+        return np.linalg.norm(M, 2, axis=(1, 2)).max()
+
+    def excess(self, requirement, weight=None):
+        """A ratio that is below 1 where a requirement is met. `weight` is that of an `Unmodelled`."""
+        if not self.stable:
+            return np.inf
+        match requirement:
+            case cd.DecayRate(rate):
+                return rate / -self.poles.real.max()
+            case cd.Damping(ratio):
+                return ratio / (-self.poles.real / abs(self.poles)).min()
+            case cd.MaxFrequency(limit):
+                return abs(self.poles).max() / limit
+            case cd.HinfBound(gamma):
+                return np.linalg.norm(self.response(self.z, self.w), 2, axis=(1, 2)).max() / gamma
+            case cd.MaxRMS(signal, limit):
+                return self.rms(signal) / limit
+            case cd.Margins():
+                return disk_size(requirement) * self.robust_peak(offset=0.5)
+        return self.robust_peak(weight)
+
+
+def disk_size(margins):
+    g = 10 ** (margins.gain_db / 20)
+    return max(2 * (g - 1) / (g + 1), 2 * np.tan(np.radians(margins.phase_deg) / 2))
+
+
+def lqg_cost(plant, m, p):
+    """The least cost of any controller; in discrete time it may use the present measurement."""
+    A, B1, B2, C1, C2 = plant.A, plant.B[:, :-m], plant.B[:, -m:], plant.C[:-p], plant.C[-p:]
+    D11, D12, D21 = plant.D[:-p, :-m], plant.D[:-p, -m:], plant.D[-p:, :-m]
+    solve = scipy.linalg.solve_discrete_are if plant.dt else scipy.linalg.solve_continuous_are
+    P = solve(A, B2, C1.T @ C1, D12.T @ D12, s=C1.T @ D12)
+    S = solve(A.T, C2.T, B1 @ B1.T, D21 @ D21.T, s=B1 @ D21.T)
+    if not plant.dt:
+        pull = B2.T @ P + D12.T @ C1
+        return np.trace(B1.T @ P @ B1) + np.trace(pull.T @ np.linalg.solve(D12.T @ D12, pull) @ S)
+    # The best control that knows [x; w], and then the error of estimating those from y.
+    R, pull = D12.T @ D12 + B2.T @ P @ B2, np.hstack([B2.T @ P @ A + D12.T @ C1, B2.T @ P @ B1 + D12.T @ D11])
+    weight, n = pull.T @ np.linalg.solve(R, pull), len(A)
+    prior, sensor = scipy.linalg.block_diag(S, np.eye(B1.shape[1])), np.hstack([C2, D21])
+    error = prior - prior @ sensor.T @ np.linalg.solve(sensor @ prior @ sensor.T, sensor @ prior)
+    return np.trace(B1.T @ P @ B1 + D11.T @ D11 - weight[n:, n:]) + np.trace(weight @ error)

@@ -98,13 +98,15 @@ class Run:
 
     def verify(self, loops: LoopSet, proofs: Sequence[AnyProof]) -> Verified | Rejection:
         """Run the exact check, on the executor if there is one."""
+        # The first chunk is always done if it runs here, but the wait for another machine must end in time.
+        executor = None if self.expired else self.executor
 
         def report(done: int, total: int) -> None:
-            if 0 < done < total:
+            if done < total and (done or executor is not None):
                 self.remaining()
                 self.progress.show("checking the proof", done, total)
 
-        return verify(loops, proofs, self.executor, report)
+        return verify(loops, proofs, executor, report)
 
     def note(self, sentence: str) -> None:
         """Keep a sentence for the summary, on a route that ran or a limit that was reached."""
