@@ -10,6 +10,7 @@ from functools import cached_property, reduce
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from scipy import sparse
 
 from .._base.arrays import Array, Matrix, join, nonzeros, to_dense, transpose, zeros
 from .._model import bernstein
@@ -17,7 +18,7 @@ from .._model.bernstein import Edge
 from .._model.condition import Condition
 from .._model.feedback import Loop
 from .._model.loops import LoopSet
-from .._model.net import Net
+from .._model.net import Net, combined
 from .definite import EPS, definite
 
 #: Numbers in one batch of products, and the order from which they are taken one at a time.
@@ -144,9 +145,11 @@ class CellInequality:
         terms = slice(starts[0], starts[-1])
         left, right, weights = rule.left[terms], rule.right[terms], rule.mixing.data[terms]
         if self._batched:
-            W, starts = weights[:, None, None] * self._W[right], starts[:-1] - starts[0]
-            noise = np.add.reduceat(weights[:, None, None] * G[left], starts) if G.ndim == 3 else G
-            return np.add.reduceat(F[left] @ W, starts), np.add.reduceat(W, starts), noise
+            mixing = sparse.csr_array((weights, np.arange(len(left)), starts - starts[0]))
+            W = self._W.take(right, axis=0)
+            noise = combined(mixing, G.take(left, axis=0)) if G.ndim == 3 else G
+            FW = combined(mixing, F.take(left, axis=0) @ W)
+            return FW, combined(mixing, W) if self._condition.curvature else W[:0], noise
         FW, W = np.zeros((1, self._rows, self._net.order)), np.zeros((1, *self._W.shape[1:]))
         for loop, corner, weight in zip(left, right, weights, strict=True):
             FW += (weight * F[loop]) @ self._W[corner].astype(float, copy=False)

@@ -15,6 +15,7 @@ from .._model.condition import Condition, cost_condition
 from .._model.describe import Problem
 from .._model.loops import LoopSet
 from .._model.regions import loops_over, proved_regions
+from .._model.sets import VertexSet
 from .._prove.common import DENSE_STATES
 from .._prove.prover import Finding, Prover
 from .._prove.worst import sample_points
@@ -22,6 +23,10 @@ from .._tune.scaling import best_scaling
 
 #: A requirement's scaling is chosen at this many corners of each region, and half as many interior points.
 SCALING_CORNERS = 16
+HULL = (
+    "No polynomials follow the model closely, so the proof is for its hull, and the bound may be well "
+    "above the worst cost."
+)
 
 
 class Proofs:
@@ -32,7 +37,17 @@ class Proofs:
 
     def cost(self, loops: LoopSet, known: Sequence[AnyProof] = (), highest: float = 0.0) -> Finding:
         """Prove the cost. `known` proofs of similar loops may help, and so may a cost that some plant has."""
-        return self.prover.prove(loops, cost_condition(loops.discrete), known, self._groups(loops), highest)
+        found = self.prover.prove(loops, cost_condition(loops.discrete), known, self._groups(loops), highest)
+        plants = loops.plants
+        if (
+            self._problem.constant
+            and isinstance(plants, VertexSet)
+            and plants.probed
+            and plants.count > 1
+            and not plants.patches
+        ):
+            return found._replace(note=found.note or HULL)
+        return found
 
     def requirement(self, loops: LoopSet, condition: Condition, known: Sequence[AnyProof] = ()) -> Finding:
         """Prove a requirement. Where it has a scaling that is not chosen yet, choose that first."""

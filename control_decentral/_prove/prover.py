@@ -8,11 +8,15 @@ from .._call.run import OutOfTimeError, Run
 from .._check.verify import AnyProof, Verified
 from .._model.condition import Condition
 from .._model.loops import LoopSet
-from .cells import CellSearch, Corner, Tiling, is_affordable
+from .affine import can_depend
+from .cells import GOAL, CellSearch, Corner, Tiling, is_affordable
 from .common import CommonSearch
 
 #: Under a time limit, this share of what is left is kept for checking the cells that were found.
 RESERVE = 0.5
+#: Up to this many states and vertices, an affine matrix is tried too, unless cells are this near the worst
+#: cost.
+RIVAL_STATES, RIVAL_VERTICES, SETTLED = 16, 32, 1e-6
 
 
 class Finding(NamedTuple):
@@ -56,18 +60,27 @@ class Prover:
         separate = all(hull.plant_count == 1 for hull in own.hulls)
         if self.constant or separate:
             finding = self._by_cells(loops, condition, highest)
-            if finding.refuted or finding.tight or len(own.hulls) > 1:
+            highest = max(highest, finding.worst.cost if finding.worst else 0.0)
+            if (
+                finding.refuted
+                or len(own.hulls) > 1
+                or (finding.tight and not _has_rival(own, finding, highest))
+            ):
                 return finding
         search, found = CommonSearch(loops, condition, self.run, self.working, groups), [finding.verified]
         try:
-            found.append(search.common(known))
+            if not finding.tight:
+                found.append(search.common(known))
             if self.constant and not separate:
                 found.append(search.affine())
         except OutOfTimeError:
             if not any(found):
                 raise
         self.working = search.working
-        return finding._replace(verified=min(filter(None, found), key=lambda each: each.bound, default=None))
+        best = min(filter(None, found), key=lambda each: each.bound, default=None)
+        if best and self.constant and condition.is_cost and best.bound <= highest * (1 + GOAL):
+            return finding._replace(verified=best, tight=True, note="")
+        return finding._replace(verified=best)
 
     def _by_cells(self, loops: LoopSet, condition: Condition, highest: float) -> Finding:
         own, run = loops.of(condition.channel), self.run
@@ -83,6 +96,18 @@ class Prover:
         verified = outcome if isinstance(outcome, Verified) else None
         tight = tiling.tight and verified is not None
         return Finding(verified, tiling.worst, tiling.refuted, tight, _note(tiling, tight, cut))
+
+
+def _has_rival(loops: LoopSet, finding: Finding, highest: float) -> bool:
+    """Whether a quick search for an affine Lyapunov matrix could lower a bound that cells have left."""
+    verified, (hull,) = finding.verified, loops.hulls
+    if (
+        verified is None
+        or not verified.proofs[0].condition.is_cost
+        or verified.bound <= highest * (1 + SETTLED)
+    ):
+        return False
+    return hull.order <= RIVAL_STATES and hull.count <= RIVAL_VERTICES and can_depend(hull)
 
 
 def _note(tiling: Tiling, tight: bool, cut: bool) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._base.arrays import Array, plus_transpose
-from .._check.cells import Cell, CellInequality, traces
+from .._check.cells import BATCH, Cell, CellInequality, traces
 from .._model import bernstein
 from .._model.bernstein import Edge, Shape
 from .._model.condition import Condition
@@ -16,6 +16,8 @@ from .corners import Fit, Padding
 EDGES = 200
 #: A variance that is zero may be bounded by this.
 TINY = 1e-130
+#: A defect of the sign that helps the test counts for this much.
+HELPFUL = 0.1
 
 
 def can_halve(shape: Shape) -> bool:
@@ -69,26 +71,42 @@ class Trial:
                 if can_halve(shape)
                 else [(0, 0, k) for k in range(1, min(shape[0][0], 20))]
             )
-            self._needs[target] = np.array([self._need(edge, W) for edge in edges])
+            degrees, needs = np.array([shape[edge[0]][1] for edge in edges]), np.zeros(len(edges))
+            for degree in np.unique(degrees):
+                alike = np.flatnonzero(degrees == degree)
+                for chosen in np.array_split(alike, min(len(alike), 1 + len(alike) * W.size // BATCH)):
+                    needs[chosen] = self._needs_along([edges[index] for index in chosen], W)
+            self._needs[target] = needs
         return self._needs[target]
 
-    def _need(self, edge: Edge, W: Array) -> float:
-        shape, T = self._net.shape, self.padding.whitening
-        X, W = self.fit.drift[bernstein.lines(shape, edge)], W[bernstein.lines(bernstein.linear(shape), edge)]
-        terms = [(X[:, -1] - X[:, 0]) @ (W[:, 1] - W[:, 0]) / 2]
-        if X.shape[1] > 2:
-            chord = np.linspace(X[:, 0], X[:, -1], X.shape[1], axis=1)
-            terms.append(((X - chord)[:, 1:-1] @ W.mean(axis=1, keepdims=True)).reshape(-1, *T.shape))
-        need = 0.0
-        for term in terms:
-            defects = np.nan_to_num(plus_transpose(T @ term @ T.T))
-            values = np.linalg.eigvalsh(defects[np.argmax((defects * defects).sum(axis=(1, 2)))])
-            need += max(-values[0], values[-1] * (1.0 if term is not terms[0] else 0.1))
+    def _needs_along(self, edges: list[Edge], W: Array) -> Array:
+        """Return the needs of edges of one degree.
+
+        The arrays are (edges, parallel lines, points on a line, ...).
+        """
+
+        def along(shape: Shape) -> Array:
+            return np.array([bernstein.lines(shape, edge) for edge in edges])
+
+        X, W = self.fit.drift[along(self._net.shape)], W[along(bernstein.linear(self._net.shape))]
+        lowest, highest = self._extremes((X[:, :, -1] - X[:, :, 0]) @ (W[:, :, 1] - W[:, :, 0]) / 2)
+        needs = np.maximum(-lowest, HELPFUL * highest)
+        if X.shape[2] > 2:
+            lowest, highest = self._extremes(_bulge(X)[:, :, 1:-1] @ W.mean(axis=2, keepdims=True))
+            needs += np.maximum(-lowest, highest)
         if self._condition.bounds_variance and not self._net.loops.C.ndim == self._net.loops.D.ndim == 2:
-            costs = self._floor[bernstein.lines(self._rule.shape, edge)]
-            bulge = costs - np.linspace(costs[:, 0], costs[:, -1], costs.shape[1], axis=1)
-            need += float(abs(bulge).max() / self._own_prices.mean())
-        return need
+            needs += (
+                abs(_bulge(self._floor[along(self._rule.shape)])).max(axis=(1, 2)) / self._own_prices.mean()
+            )
+        return needs
+
+    def _extremes(self, products: Array) -> tuple[Array, Array]:
+        """Return the lowest and the highest eigenvalue of each edge's largest defect, in units of E."""
+        T = self.padding.whitening
+        defects = plus_transpose(T @ products.reshape(len(products), -1, *T.shape) @ T.T)
+        largest = defects[np.arange(len(defects)), (defects * defects).sum(axis=(2, 3)).argmax(axis=1)]
+        values = np.linalg.eigvalsh(np.nan_to_num(largest))
+        return values[:, 0], values[:, -1]
 
     def _room(self, target: float) -> Array:
         """Return the e that each corner can afford on its own."""
@@ -98,3 +116,8 @@ class Trial:
         if self._condition.bounds_variance:
             return float(self._room(target).min())
         return 1.0 if self.fit.reach == np.inf else self.fit.reach / 2
+
+
+def _bulge(lines: Array) -> Array:
+    """Return how far the coefficients along lines, on the third axis, are from the chord between their ends."""
+    return lines - np.linspace(lines[:, :, 0], lines[:, :, -1], lines.shape[2], axis=2)

@@ -28,6 +28,8 @@ logger = logging.getLogger(__name__)
 
 #: Up to this many states every start is tried, and otherwise only until one has been stabilized.
 FEW_STATES = 40
+#: Free stations have many local optima. Up to this many states in the loop, they still get this many starts.
+SOME_STATES, SOME_STARTS = 120, 5
 #: The random starts: for free stations always, and for gains if no other start can be stabilized.
 SCATTERED = 8
 #: The working set starts with this many corners, or scenarios, and grows at most this many times in a
@@ -76,7 +78,7 @@ class Search:
         """Return the distinct ends of rough descents from known starts and the usual ones, lowest first."""
         starts, free = self.starts(form), not form.terms
         first = [*known, *starts.informed()]
-        found = self.rough(form, first + starts.scattered(SCATTERED * free * self.is_small))
+        found = self.rough(form, first + starts.scattered(SCATTERED * free))
         return found or self.rough(form, starts.scattered(SCATTERED))
 
     def rough(self, form: Form, starts: Sequence[Array]) -> list[Optimum]:
@@ -94,7 +96,10 @@ class Search:
                     if all(abs(end.log - other.log) > SAME for other in found):
                         found.append(end)
                     logs.append(end.log)
-                    if not self.is_small or sum(log < min(logs) + SAME for log in logs) >= agreement:
+                    if (
+                        self._enough_starts(form, len(logs))
+                        or sum(log < min(logs) + SAME for log in logs) >= agreement
+                    ):
                         break
         return sorted(found, key=lambda each: each.log)
 
@@ -116,6 +121,11 @@ class Search:
                 if self._run.expired or not self._add_worse_plants(form, found, limits):
                     break
         return found
+
+    def _enough_starts(self, form: Form, count: int) -> bool:
+        """Whether a plant is too large for more than this many stabilized starts."""
+        n = form.task.plant.order + form.order
+        return not self.is_small and (bool(form.terms) or count >= SOME_STARTS or n > SOME_STATES)
 
     def _add_worse_plants(self, form: Form, found: Optimum, limits: Sequence[Limit]) -> bool:
         """Add the worst plant for the cost and for each limit, where it is worse than the working ones."""
