@@ -1,4 +1,4 @@
-"""Pictures of a structure and of a gain."""
+"""Pictures of a structure, of a gain, and of the terms of PI and PID loops."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -37,11 +37,42 @@ def plot_gain(
     ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.035, 1)))
     ax.set_xlabel(read)
     if max(gain.shape) <= WRITTEN:
-        size = "medium" if gain.shape[1] <= 6 else "x-small"
-        for i, j in np.argwhere(mask):
-            colour = "white" if abs(gain[i, j]) > 0.6 * largest else "black"
-            ax.text(j, i, f"{gain[i, j]:.3g}", ha="center", va="center", color=colour, fontsize=size)
+        _write(ax, gain, gain / largest, mask)
     return ax
+
+
+def plot_terms(
+    terms: dict[str, Array],
+    allowed: dict[str, Array],
+    rows: Sequence[str],
+    columns: Sequence[str],
+    read: str,
+    ax: Any,
+) -> Axes:
+    """Draw gains side by side. Their units differ, so each is coloured against its own largest entry."""
+    ax, mask = checked_axes(ax), np.hstack(list(allowed.values()))
+    shares = np.hstack([each / (abs(each).max() or 1.0) for each in terms.values()])
+    names = [*columns] * len(terms)
+    image = _draw(ax, np.where(mask, shares, np.nan), rows, names, colormaps["RdBu_r"], "Terms")
+    image.set_clim(-1, 1)
+    ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.035, 1)), label="share of the term's largest")
+    ax.set_xlabel(read)
+    starts = len(columns) * np.arange(len(terms)) - 0.5
+    ax.vlines(starts[1:], -0.5, len(rows) - 0.5, color="black", linewidth=2.5)
+    headings = ax.secondary_xaxis("top")
+    headings.set_ticks(starts + len(columns) / 2, list(terms))
+    headings.tick_params(length=0)
+    if max(mask.shape) <= WRITTEN:
+        _write(ax, np.hstack(list(terms.values())), shares, mask)
+    return ax
+
+
+def _write(ax: Axes, values: Array, shares: Array, mask: Array) -> None:
+    """Write the free entries into their cells, in white where the colour is dark."""
+    size = "medium" if values.shape[1] <= 5 else "x-small"
+    for i, j in np.argwhere(mask):
+        colour = "white" if abs(shares[i, j]) > 0.6 else "black"
+        ax.text(j, i, f"{values[i, j]:.3g}", ha="center", va="center", color=colour, fontsize=size)
 
 
 def _draw(

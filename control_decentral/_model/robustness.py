@@ -52,13 +52,17 @@ class Margins(Requirement):
         self._check("phase_deg", "at least 0 and below 180", low=-math.ulp(0), high=180)
 
     def _goal(self, problem: Problem) -> Goal:
-        size = 2 * max(
-            math.tanh(self.gain_db * math.log(10) / 40), math.tan(math.radians(self.phase_deg) / 2)
-        )
+        size = disk_size(self)
         condition = disk_condition(
             repr(self), max(size, SMALLEST_DISK), len(problem.task.mask), problem.task.discrete
         )
         return Goal(self, condition, np.reciprocal, size, at_least=True, show=_show_disk)
+
+
+def disk_size(margins: Margins) -> float:
+    """Return the size of the smallest balanced disk that holds both margins."""
+    gain, phase = margins.gain_db * math.log(10) / 40, math.radians(margins.phase_deg) / 2
+    return 2 * max(math.tanh(gain), math.tan(phase))
 
 
 def disk_condition(name: str, size: float, controls: int, discrete: bool) -> Condition:

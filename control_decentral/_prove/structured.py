@@ -32,9 +32,9 @@ def structured_peaks(loops: Loop, discrete: bool) -> Array:
     )
     width = grid[1] - grid[0]
     for _ in range(ZOOMS):
-        best = np.take_along_axis(logs, _radii(responses(np.exp(logs))).argmax(axis=1)[:, None], 1)
+        best = np.take_along_axis(logs, structured_radii(responses(np.exp(logs))).argmax(axis=1)[:, None], 1)
         logs, width = best + width * np.linspace(-1, 1, 9), width / 4
-    peaks = _radii(direct_responses(loops, np.exp(logs), discrete)).max(axis=1)
+    peaks = structured_radii(direct_responses(loops, np.exp(logs), discrete)).max(axis=1)
     return np.where((poles.real < 0).all(axis=1), peaks, np.inf)
 
 
@@ -45,7 +45,7 @@ def direct_responses(loops: Loop, frequencies: Array, discrete: bool) -> Array:
     return C @ np.linalg.solve(points[..., None, None] * np.eye(X.shape[-1]) - X, B + 0j) + D
 
 
-def _radii(M: Array) -> Array:
+def structured_radii(M: Array) -> Array:
     """Return the spectral radius of each matrix of a stack, times the phases that a power iteration finds."""
     M, phases = np.nan_to_num(M), np.ones(M.shape[:-1], complex)
     if M.shape[-1] == 1:

@@ -14,7 +14,7 @@ from .._design.verdicts import smallest_disk
 from .._model.requirements import Requirement
 from .._model.robustness import disk_margins
 from .._model.sets import hulls
-from .summaries import analysis_report, verdict
+from .review import analysis_report, verdict
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,7 +32,10 @@ class Analysis(Wrapper[Assessment]):
 
     @property
     def stable(self) -> bool | None:
-        """True if all plants are certified stable, False if an unstable one was found, else None."""
+        """True if all plants are certified stable, False if one was found that is not, else None.
+
+        A loop with a pole on the boundary, to within rounding, is not stable.
+        """
         return True if self.certificate else False if self.worst_cost == np.inf else None
 
     @cached_property
@@ -72,7 +75,7 @@ class Analysis(Wrapper[Assessment]):
 
     @property
     def centralized_cost(self) -> float:
-        """The cost of the worst plant's own LQR, which no controller beats.
+        """The cost of the worst plant's own LQR, which reads every state without noise.
 
         It is NaN if R is singular, if rounding keeps it from being computed, or past 1,000 states.
         """
@@ -98,7 +101,7 @@ class Analysis(Wrapper[Assessment]):
             )
 
     def summary(self) -> str:
-        """Describe the verdict, the bound, the worst plant and the costs. `print` shows the same text.
+        """Describe the verdict, each requirement, the worst plant and the costs. `print` shows the same text.
 
         Returns
         -------
@@ -118,9 +121,32 @@ class Analysis(Wrapper[Assessment]):
         -------
         matplotlib.axes.Axes
         """
-        from .._results.plot_costs import plot_costs
+        from .plot_costs import plot_costs
 
         return plot_costs(self._record, verdict(self._record), ax)
+
+    def plot_margins(self, ax: "Axes | None" = None) -> "Axes":
+        """Plot the disk margin at all the controls at once against frequency, in degrees and in dB.
+
+        The band is the range of sampled plants, and no guarantee. Each required `Margins` is a dashed line.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; a new figure by default.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Raises
+        ------
+        ValueError
+            If the loop has more than 200 states or 40 controls.
+        """
+        from .plot_margins import plot_analysis_margins
+
+        return plot_analysis_margins(self._record, ax)
 
     def __repr__(self) -> str:
         return self.summary()

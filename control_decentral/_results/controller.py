@@ -1,7 +1,7 @@
 """The StateSpace that a design returns."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -12,14 +12,15 @@ from .._base.wrapper import Wrapper
 from .._check.certificate import Certificate
 from .._model.channels import COST
 from .._model.describe import describe_like
-from .._model.loops import Closing
 from .._model.system import signal_names
 from ..conic import Solution
-from .record import Record
+from .record import Record, station_matrices
+from .samples import closed
 from .summaries import controller_report
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from numpy.typing import ArrayLike
 
 
 def checked_name(name: Any) -> str | None:
@@ -85,24 +86,20 @@ class Controller(StateSpace, Wrapper[Record]):
 
         These are what gets deployed. They are in positive feedback, and bear this controller's signal names.
         """
-        (A, B, C, D), found = map(to_dense, self._record.verified.controller[:4]), []
-        inputs, outputs, states = (
-            np.array(each, object) for each in (self.input_labels, self.output_labels, self.state_labels)
-        )
-        for controls, reads, own in self._record.anatomy.stations:
-            matrices = (
-                A[np.ix_(own, own)],
-                B[np.ix_(own, reads)],
-                C[np.ix_(controls, own)],
-                D[np.ix_(controls, reads)],
+        record, found = self._record, []
+        stations, dt = record.anatomy.stations, record.task.plants.dt
+        inputs, outputs, states = self.input_labels, self.output_labels, self.state_labels
+        for station, matrices in zip(stations, station_matrices(record, stations), strict=True):
+            system = StateSpace(
+                *matrices,
+                dt=dt,
+                name=f"{self.name}_{outputs[station.controls[0]]}",
+                inputs=[inputs[k] for k in station.reads],
+                outputs=[outputs[k] for k in station.controls],
+                states=[states[k] for k in station.states],
+                remove_useless_states=False,
             )
-            names = {"inputs": [*inputs[reads]], "outputs": [*outputs[controls]], "states": [*states[own]]}
-            name = f"{self.name}_{outputs[controls[0]]}"
-            found.append(
-                StateSpace(
-                    *matrices, dt=self._record.task.plants.dt, name=name, remove_useless_states=False, **names
-                )
-            )
+            found.append(system)
         return found
 
     @property
@@ -148,8 +145,12 @@ class Controller(StateSpace, Wrapper[Record]):
             self._record.verified.controller,
             self._record.anatomy.states,
         )
-        data, states = (task.plant, task.labels.states) if plant is None else describe_like(task, plant)
-        X, B, C, D = Closing(data, controller, COST, task.discrete)(data.shifted(task.discrete)).map(to_dense)
+        labels = task.labels
+        data, states = (task.plant, labels.states) if plant is None else describe_like(task, plant)
+        X, B, C, D = closed(data, controller, COST, task.discrete).map(to_dense)
+        outputs = signal_names([*labels.outputs, *(own[k] for k in controller.penalty.nonzero()[1])])
+        # Where w or z has an entry for each state, a plant of another order has other ones, which are
+        # numbered.
         return StateSpace(
             X + task.discrete * np.eye(len(X)),
             B,
@@ -157,28 +158,29 @@ class Controller(StateSpace, Wrapper[Record]):
             D,
             dt=task.plants.dt,
             states=[*states, *own],
-            inputs=list(task.labels.disturbances)
-            if B.shape[1] == len(task.labels.disturbances)
-            else B.shape[1],
-            outputs=signal_names([*task.labels.outputs, *(own[k] for k in controller.penalty.nonzero()[1])])
-            if len(states) == task.plant.order or not task.layout.weighs_states
-            else len(C),
+            inputs=list(labels.disturbances) if len(labels.disturbances) == B.shape[1] else B.shape[1],
+            outputs=outputs if len(outputs) == len(C) else len(C),
             remove_useless_states=False,
         )
 
     def summary(self) -> str:
-        """Describe the gain, what is guaranteed, and how it was found. `print` shows the same text.
+        """Describe the controller, what is guaranteed, and how it was found. `print` shows the same text.
 
         Returns
         -------
         str
             Bounds in it are rounded up. A dot stands for an entry that the structure forbids, and a large
-            gain is shown by its corners.
+            gain is shown by its corners. `PI` and `PID` are shown as gains, integral times and derivative
+            times, and `Order` as its stations with their poles.
         """
         return controller_report(self._record, self).text()
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Plot the gain with its signal names. Entries that the structure forbids are grey.
+        """Plot the gain, or the terms of `PI` and `PID`, by signal name.
+
+        Entries that are not allowed are grey.
+
+        For `Order`, plot the magnitude of the frequency response from each signal to each control.
 
         Parameters
         ----------
@@ -189,14 +191,63 @@ class Controller(StateSpace, Wrapper[Record]):
         -------
         matplotlib.axes.Axes
         """
-        from .._base.plot_pattern import plot_gain
+        from .plot_controller import plot_controller
 
-        task = self._record.task
-        read = "measurement" if task.layout.nmeas else "state"
-        return plot_gain(self.gain, task.mask, self.output_labels, self.input_labels, read, ax)
+        return plot_controller(self._record, self.output_labels, self.input_labels, ax)
+
+    def plot_network(
+        self, positions: "Mapping[str, ArrayLike] | ArrayLike | None" = None, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Plot the stations on the graph of the nominal plant, each coloured by its largest gain.
+
+        A state belongs to the station whose controls reach it first. A grey line joins two stations that the
+        plant couples, and a dotted one two that share a signal. The gain is the largest magnitude in K, in kp
+        for `PI` and `PID`, and over frequency for `Order`.
+
+        Parameters
+        ----------
+        positions : array_like or dict, optional
+            The (x, y) of each of the `stations`, or a dict with those of one control of each, by name. By
+            default, distances follow the number of lines between stations.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; a new figure by default.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        from .plot_network import plot_network
+
+        return plot_network(self._record, self.output_labels, positions, ax)
+
+    def plot_margins(self, ax: "Axes | None" = None) -> "Axes":
+        """Plot the disk margin at all the controls at once against frequency, in degrees and in dB.
+
+        The band is the range of sampled plants, and no guarantee. Each required `Margins` is a dashed line.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; a new figure by default.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Raises
+        ------
+        ValueError
+            If the loop has more than 200 states or 40 controls.
+        """
+        from .plot_margins import plot_design_margins
+
+        return plot_design_margins(self._record, ax)
 
     def plot_poles(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the closed-loop poles of sampled plants, the stability boundary and any required region.
+
+        Of a sparse loop with more than 1,000 states, only the 30 nearest s = 0 (or z = 1) are shown, and a
+        ValueError is raised if they lie too close together to be found.
 
         Parameters
         ----------
@@ -217,26 +268,32 @@ class Controller(StateSpace, Wrapper[Record]):
         signals: str | Sequence[str] | None = None,
         *,
         kind: Literal["impulse", "step"] = "impulse",
+        setpoint: str | None = None,
         duration: float | None = None,
         ax: "Axes | None" = None,
     ) -> "Axes":
-        """Plot the nominal closed loop's response to a disturbance, inside the range of sampled plants.
+        """Plot the nominal closed loop's response to a disturbance or a set point, in a sampled band.
 
-        The range is no guarantee: a plant that was not sampled may leave it.
+        The band is no guarantee: a plant that was not sampled may leave it. A sparse loop of more than 400
+        states is simulated to about 0.2 % of the highest peak, and any other exactly.
 
         Parameters
         ----------
         disturbance : str or int, optional
-            Its name, or its position among the disturbances; the first by default.
+            Its name, or its position among the disturbances; the first by default. The name of a control
+            stands for a load that adds to that control.
         signals : str or sequence of str, optional
             Names of the plant's states, controls, performance outputs or measurements, looked up in that
-            order. By default, the four performance outputs with the highest peaks, or the four such states
-            if the design had weights Q and R.
+            order. By default, the four performance outputs with the highest peaks. With the weights Q and R
+            they are states, or a transfer function's own outputs; with `setpoint` they are measurements.
         kind : {"impulse", "step"}, optional
             The shape of the disturbance. An impulse has unit area, as in `control.impulse_response`.
+        setpoint : str, optional
+            The name of a measurement, or of a state that is fed back. In place of a disturbance, its set
+            point takes a unit step, and every station reads the signal less that set point.
         duration : float, optional
-            In the plant's unit of time, or in samples for ``dt=True``. By default, until the nominal
-            response has settled.
+            In the plant's unit of time, or in samples for ``dt=True``. By default, until the signals
+            have settled to 1 %.
         ax : matplotlib.axes.Axes, optional
             Where to draw; a new figure by default.
 
@@ -246,7 +303,7 @@ class Controller(StateSpace, Wrapper[Record]):
         """
         from .plot_response import plot_response
 
-        return plot_response(self._record, disturbance, signals, kind, duration, ax)
+        return plot_response(self._record, disturbance, signals, kind, setpoint, duration, ax)
 
     def __str__(self) -> str:
         return self.summary()

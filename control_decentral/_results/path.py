@@ -46,7 +46,7 @@ class SparsityPath(Sequence[Controller]):
         -------
         matplotlib.axes.Axes
         """
-        from .._results.plot_costs import plot_path
+        from .plot_costs import plot_path
 
         return plot_path(self.links, self.cost_bounds, ax)
 

@@ -6,30 +6,30 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
+from scipy.sparse.linalg import ArpackNoConvergence, eigs
 
-from .._base.arrays import Array
+from .._base.arrays import Array, Matrix, to_dense
 from .._base.axes import checked_axes
 from .._model.channels import Poles
 from .._model.condition import Condition, stability_condition
 from .record import Record
-from .samples import caption, sampled_loops
+from .samples import closed, sampled
 
 #: The axes turn logarithmic where the fastest pole is this many times the slowest.
 STIFF = 200
 #: The region is tested at this many points a side.
 RESOLUTION = 800
 REGION = "#d5ecd0"
+#: Past this many states, only this many poles of a sparse loop are sought, to this accuracy, with this many
+#: restarts.
+DENSE_STATES, SOUGHT, ACCURACY, RESTARTS = 1000, 30, 1e-4, 20
 
 
 def plot_poles(record: Record, ax: Any) -> Axes:
     """Draw the poles of sampled plants. Of the proofs' conditions, those without noise are regions."""
     task, conditions = record.task, [proof.condition for proof in record.verified.proofs]
-    ax, loops, handles = (
-        checked_axes(ax),
-        sampled_loops(task.plants, record.verified.controller, Poles()),
-        list[Any](),
-    )
-    nominal, *others = (np.linalg.eigvals(loop.X) + task.discrete for loop in loops)
+    (nominal, *others), title = _poles(record)
+    ax, handles = checked_axes(ax), list[Any]()
     poles = np.concatenate([nominal, *others])
     if others:
         rest = poles[len(nominal) :]
@@ -47,12 +47,42 @@ def plot_poles(record: Record, ax: Any) -> Axes:
     if regions := [condition for condition in conditions if not condition.noisy]:
         _shade(ax, [stability_condition(task.discrete), *regions])
         handles.append(Patch(color=REGION, label="required region"))
-    unit = "" if task.discrete else " (1/s)"
-    ax.set(xlabel="real part" + unit, ylabel="imaginary part" + unit)
-    ax.set_title(f"Closed-loop poles of {caption(loops)}")
+    ax.set(xlabel="real part", ylabel="imaginary part")
+    ax.set_title(title, fontsize="medium")
     ax.grid(alpha=0.3)
     ax.legend(handles=handles, loc="upper left", ncols=2, fontsize="small")
     return ax
+
+
+def _poles(record: Record) -> tuple[list[Array], str]:
+    """Return the poles of each sampled loop, and a title that says which they are."""
+    controller, discrete = record.verified.controller, record.task.discrete
+    samples = sampled(record.task.plants, controller)
+    loops = [closed(plant, controller, Poles(), discrete).X for plant in samples.plants]
+    if loops[0].shape[0] <= DENSE_STATES or any(isinstance(X, np.ndarray) for X in loops):
+        poles = [np.linalg.eigvals(to_dense(X)) + discrete for X in loops]
+        return poles, f"Closed-loop poles of {samples.caption}"
+    poles = [_slow_poles(X) + discrete for X in loops]
+    which = (
+        f"Only the {SOUGHT} of {loops[0].shape[0]:,} closed-loop poles nearest "
+        f"{'z = 1' if discrete else 's = 0'}"
+    )
+    return poles, f"{which},\nof {samples.caption}"
+
+
+def _slow_poles(X: Matrix) -> Array:
+    """Return the eigenvalues nearest zero, from one sparse factorization."""
+    start = np.random.default_rng(0).normal(size=X.shape[0])
+    try:
+        return eigs(
+            X.tocsc(), SOUGHT, sigma=0, v0=start, tol=ACCURACY, maxiter=RESTARTS, return_eigenvectors=False
+        )
+    except ArpackNoConvergence:
+        # Those that did converge are the isolated ones, which need not be the slowest.
+        raise ValueError(
+            f"past {DENSE_STATES:,} states plot_poles seeks only the slowest poles, and those of this loop "
+            "lie too close together to be found that way; closed_loop().poles() computes all, slowly"
+        ) from None
 
 
 def _frame_continuous(ax: Axes, poles: Array) -> None:

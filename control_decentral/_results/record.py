@@ -1,5 +1,6 @@
-"""What a `Controller` holds."""
+"""What a `Controller` holds, and the parts of its matrices."""
 
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,8 @@ from control import StateSpace
 
 from .._base.arrays import Array, Matrix, nonzeros
 from .._check.verify import Verified
-from .._model.stations import Anatomy
+from .._model.feedback import Loop
+from .._model.stations import Anatomy, Station
 from .._model.task import Task
 from ..conic import Solution
 
@@ -38,3 +40,28 @@ def _is_equal(matrix: Array, own: Matrix) -> bool:
         return matrix.shape == own.shape and np.array_equal(matrix, own)
     entries = own.tocoo()
     return nonzeros(matrix) == nonzeros(own) and np.array_equal(matrix[entries.coords], entries.data)
+
+
+def station_systems(record: Record, stations: Sequence[Station]) -> list[Loop]:
+    """Return the dense matrices of some stations, with A - I for A in discrete time."""
+    systems = station_matrices(record, stations)
+    return [Loop(A - record.task.discrete * np.eye(len(A)), B, C, D) for A, B, C, D in systems]
+
+
+def station_matrices(record: Record, stations: Sequence[Station]) -> Iterator[tuple[Array, ...]]:
+    """Yield the dense A, B, C and D of each of some stations."""
+    A, B, C, D, _ = record.verified.controller
+    for controls, reads, states in stations:
+        blocks = (A, states, states), (B, states, reads), (C, controls, states), (D, controls, reads)
+        yield tuple(_block(*each) for each in blocks)
+
+
+def _block(matrix: Matrix, rows: Array, columns: Array) -> Array:
+    """Return a small dense block. Indexing a sparse matrix takes ten times as long as reading its rows."""
+    if isinstance(matrix, np.ndarray):
+        return matrix[np.ix_(rows, columns)]
+    matrix, block = matrix.tocsr(), np.zeros((len(rows), matrix.shape[1]))
+    for k, row in enumerate(rows):
+        entries = slice(matrix.indptr[row], matrix.indptr[row + 1])
+        block[k, matrix.indices[entries]] = matrix.data[entries]
+    return block[:, columns]

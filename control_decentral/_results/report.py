@@ -9,11 +9,15 @@ from .._base.tables import WIDTH, Table, aligned
 
 
 class Report(NamedTuple):
-    """What a result says about itself. Facts that are empty are left out."""
+    """What a result says about itself. Facts that are empty are left out.
+
+    A table of `prose` is aligned on the left, and one of numbers on the right.
+    """
 
     title: str
     table: Table
     facts: dict[str, str]
+    prose: bool = False
 
     def text(self) -> str:
         """Lay the report out as plain text, with each sentence on a new line."""
@@ -26,15 +30,17 @@ class Report(NamedTuple):
                 ):
                     lines.append(name.ljust(indent) + line)
                     name = ""
-        return "\n\n".join(filter(None, [self.title, aligned(self.table, "  "), "\n".join(lines)]))
+        return "\n\n".join(
+            filter(None, [self.title, aligned(self.table, "  ", self.prose), "\n".join(lines)])
+        )
 
     def html(self) -> str:
         """Lay the report out as HTML on one line, which Markdown and MathJax leave alone."""
+        left = ' style="text-align: left; vertical-align: top"'
         grid = [
-            [_element("td" if i and j else "th", cell) for j, cell in enumerate(row)]
+            [_element("td" if i and j else "th", cell, left * self.prose) for j, cell in enumerate(row)]
             for i, row in enumerate(self.table)
         ]
-        left = ' style="text-align: left; vertical-align: top"'
         facts = [
             [_element("th", name, left), _element("td", fact, left)]
             for name, fact in self.facts.items()

@@ -1,29 +1,73 @@
-"""The closed loops that a plot shows: as many plants of the set as it can afford."""
+"""The plants that a plot shows: as many of the set as it can afford."""
+
+from typing import NamedTuple
 
 import numpy as np
 
+from .._base.arrays import Array
 from .._model.channels import Channel
 from .._model.feedback import Feedback, Loop
-from .._model.loops import HullLoops
-from .._model.sets import PlantSet, hulls, single
+from .._model.loops import Closing
+from .._model.plant import Plant
+from .._model.regions import ModelBox, Place
+from .._model.sets import Hull, Patch, PlantSet, ScenarioSet, VertexSet
 from .._prove.worst import sample_points
 
 #: Vertices and interior plants are each sampled for this much work, as a count times n^3, up to a count.
 WORK, MOST = 5e7, 100
+#: Of a set of scenarios, at least this many are shown.
+FEWEST_SCENARIOS = 4
 
 
-def sampled_loops(plants: PlantSet, controller: Feedback, channel: Channel) -> list[Loop]:
-    """Close the loop of the nominal plant, and of a fixed draw of at least two vertices."""
-    found = [HullLoops(single(plants.nominal, plants.dt), controller, channel).at(np.ones((1, 1))).pick(0)]
-    for hull in hulls(plants)[len(hulls(plants)) > 1 :] if plants.count > 1 else ():
-        loops = HullLoops(hull, controller, channel)
-        count = int(min(WORK / loops.order**3, MOST))
-        corners, inside = sample_points(hull, max(count, 2), count)
-        stack = loops.at(np.vstack([corners, inside[1:]]))
-        found += map(stack.pick, range(len(stack.X)))
+class Samples(NamedTuple):
+    """Some plants, the nominal one first, and the words that say which they are."""
+
+    plants: list[Plant]
+    caption: str
+
+
+def sampled(plants: PlantSet, controller: Feedback, effort: float = 1.0) -> Samples:
+    """Return a fixed draw from a set, with at least two of its corners. `effort` scales the count."""
+    count = int(effort * min(WORK / (plants.nominal.order + controller.order) ** 3, MOST))
+    if plants.count == 1:
+        return Samples([plants.nominal], "the nominal plant")
+    if isinstance(plants, ScenarioSet):
+        shown = evenly(plants.count, max(2 * count, FEWEST_SCENARIOS))
+        share = "all" if len(shown) == plants.count else f"{len(shown)} of"
+        return Samples([plants.plants[k] for k in shown], f"{share} {plants.count:,} scenarios")
+    if isinstance(plants, VertexSet) and plants.patches:
+        found, source = _from_patches(plants.patches, count), " within the parameter ranges"
+    else:
+        covers = isinstance(plants, VertexSet) and plants.probed
+        found, source = _from_hull(plants, count), " of a hull around the model" if covers else ""
+    return Samples([plants.nominal, *found], f"{len(found)} sampled plants{source}")
+
+
+def closed(plant: Plant, controller: Feedback, channel: Channel, discrete: bool) -> Loop:
+    """Return the loop of one plant."""
+    return Closing(plant, controller, channel, discrete)(plant.shifted(discrete))
+
+
+def evenly(count: int, most: int) -> Array:
+    """Return at most so many indices below `count`, at even steps from the first to the last."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def _from_hull(hull: Hull, count: int) -> list[Plant]:
+    corners, inside = sample_points(hull, max(count, 2), count)
+    return [Place(hull, point).plant for point in np.vstack([corners, inside[1:]])]
+
+
+def _from_patches(patches: tuple[Patch, ...], count: int) -> list[Plant]:
+    """Sample the box that the patches tile, and take each plant from the patch that holds its point."""
+    tiles = [patch for patch in patches if len(patch.low)]
+    lows, highs = np.array([each.low for each in tiles]), np.array([each.high for each in tiles])
+    low, high = lows.min(axis=0), highs.max(axis=0)
+    corners, inside = sample_points(ModelBox(("",) * len(low), tiles[0], tiles[0]), max(count, 2), count)
+    found = []
+    for point in np.vstack([corners, inside[1:]]):
+        values = (low * (1 - point) + high * (1 + point)) / 2
+        nearest = np.argmin(np.maximum(np.maximum(lows - values, values - highs), 0).sum(axis=1))
+        values = np.clip(values, lows[nearest], highs[nearest])
+        found.append(tiles[nearest].at(values[None]).pick(0))
     return found
-
-
-def caption(loops: list[Loop]) -> str:
-    """Say which plants some sampled loops are."""
-    return f"{len(loops) - 1} sampled plants" if len(loops) > 1 else "the nominal plant"

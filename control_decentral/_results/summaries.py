@@ -1,4 +1,4 @@
-"""What a controller, an analysis and a sparsity path say about themselves."""
+"""What a controller and a sparsity path say about themselves."""
 
 import math
 from collections.abc import Sequence
@@ -7,147 +7,142 @@ import numpy as np
 from control import StateSpace
 
 from .._base.arrays import nonzeros
-from .._base.tables import grid, rounded_up
+from .._base.numerics import quiet
+from .._base.tables import names_in_brief, rounded_up
 from .._check.certificate import Certificate
-from .._design.assessment import Assessment
+from .._model.channels import COST, Channel, Performance
 from .._model.checks import counted
-from .._model.sets import BoxSet
-from .._model.task import Task
-from ..conic import Solution, Status
-from .record import Record
+from .._model.plant import Plant
+from .._model.sets import ScenarioSet
+from .._prove.exact import exact_cost
+from ..conic import Status
+from .facts import bound_fact, cells_fact, signal_facts
+from .record import Record, changed_matrices
 from .report import Report
+from .samples import closed
+from .tuning import tuning
 
-#: A list of names is cut off after this many.
-LISTED = 8
+#: A summary computes exact costs for at most this much work, as a count of plants times n^3.
+WORK = 5e7
 
 
 def controller_report(record: Record, controller: StateSpace) -> Report:
-    """Return the gain, what is proved of it, and how it was found."""
-    task, verified, _, solution, refined, seconds, notes = record
-    gain, mask, read, certificate = verified.controller.gain, task.mask, _read(task), Certificate(verified)
-    table = grid(
-        controller.output_labels,
-        controller.input_labels,
-        lambda i, j: f"{gain[i, j]:.4g}" if mask[i, j] else ".",
-    )
-    changed = "D was changed after the design. Everything here holds for the gain above, not for that D."
+    """Return the controller, what is proved of it, and how it was found."""
+    task, verified, seconds = record.task, record.verified, record.seconds
+    title, table, reading = tuning(record, controller.output_labels, controller.input_labels)
+    noun = "controller" if record.anatomy.states else "gain"
+    local = f"Local descent: the {noun} is a local optimum at best, and a better one may exist."
     facts = {
-        "Warning": "" if np.array_equal(controller.D, -gain) else changed,
-        "Cost bound": f"{_bound(verified.bound)}, certificate: {certificate.kind}",
-        "Guarantee": certificate.guarantee,
+        "Warning": _changes(record, controller),
+        **{name: fact for name, fact in reading.items() if name != "Sign"},
+        "Ties": _ties(record),
+        "Cost bound": bound_fact(verified),
+        "Integrators": _integrators(record),
+        "Worst scenario": _worst_scenario(record),
+        "Guarantee": Certificate(verified).guarantee,
         "Coverage": task.coverage,
-        **_signals(task),
-        "Solver": _solver(task, solution, refined),
-        "Refinement": "Local descent: the gain is a local optimum at best, and a better one may exist."
-        * refined,
-        "Notes": " ".join(notes),
+        **signal_facts(task),
+        "Solver": _solver(record, noun),
+        "Refinement": local if record.refined else "",
+        "Proof": cells_fact(verified),
+        "Notes": " ".join(record.notes),
         "Time": f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s",
-        "Sign": f"u = -K {read} as in control.lqr; this system's D is -K: control.feedback needs sign=1.",
+        "Sign": reading["Sign"],
     }
-    title = f"Controller {controller.name}: K in u = -K {read}, {mask.sum():,} of {mask.size:,} entries free"
-    return Report(f"{title}, {_time_base(task)}", table, facts)
+    time_base = f"discrete time (dt={task.plants.dt})" if task.discrete else "continuous time"
+    return Report(f"Controller {controller.name}: {title}, {time_base}", table, facts)
 
 
-def analysis_report(analysis: Assessment) -> Report:
-    """Return the verdict, and the costs from the highest to the lowest."""
-    task, certificate = analysis.task, analysis.verified and Certificate(analysis.verified)
-    if certificate:
-        bound = f"{_bound(certificate.cost_bound)}, certificate: {certificate.kind}"
-    elif analysis.worst_cost < math.inf:
-        bound = "None. No unstable plant was found either, but that proves nothing."
-    else:
-        bound = "None, since the loop is unstable at the worst plant."
-    where = _names([f"{name} = {value:.4g}" for name, value in analysis.parameters.items()])
-    if where and isinstance(task.plants, BoxSet):
-        where += ". These are positions in the box, where -1 and 1 are the ends of a range."
-    centralized = f"{analysis.centralized_cost:.6g}, by the worst plant's own LQR, which no controller beats"
-    if math.isnan(analysis.centralized_cost):
-        centralized = (
-            "not computed: some control has no weight, or the plant is too large or too badly conditioned"
-        )
-    elif math.isinf(analysis.centralized_cost):
-        centralized = "no LQR was found that stabilizes the worst plant"
-    facts = {
-        "Cost bound": bound,
-        "Worst cost found": _cost(analysis.worst_cost),
-        "Worst plant": where or "the nominal plant",
-        "Nominal cost": _cost(analysis.nominal_cost),
-        "Centralized cost": centralized,
-        "Guarantee": certificate.guarantee if certificate else "",
-        "Coverage": task.coverage,
-        **_signals(task),
-        "Notes": " ".join(analysis.notes),
-    }
-    words = {True: "proved", False: "broken", None: "undecided"}
-    rows = [[repr(each.requirement), each.limit, each.worst, words[each.met]] for each in analysis.verdicts]
-    table = [["requirement", "limit", "worst found", "verdict"], *rows] if rows else []
-    return Report(f"Analysis of u = -K {_read(task)}: {verdict(analysis)}", table, facts)
-
-
-def path_report(path: Sequence[Record], counts: Sequence[int]) -> Report:
+def path_report(path: Sequence[Record], links: Sequence[int]) -> Report:
     """Return one row for each controller."""
-    table, bounds = (
-        [["index", "links", "entries", "cost bound", "over the first"]],
-        [each.verified.bound for each in path],
-    )
-    for index, (record, links, bound) in enumerate(zip(path, counts, bounds, strict=True)):
-        rise = f"{100 * (bound / bounds[0] - 1):+.1f} %" if bounds[0] else ""
-        table.append(
-            [str(index), str(links), str(nonzeros(record.verified.controller.D)), rounded_up(bound), rise]
+    dynamic = any(record.anatomy.states for record in path)
+    sizes = ["stations", "states"] if dynamic else ["entries"]
+    table = [["index", "links", *sizes, "cost bound", "over the first"]]
+    for index, (record, count) in enumerate(zip(path, links, strict=True)):
+        bound, first, anatomy = record.verified.bound, path[0].verified.bound, record.anatomy
+        counts = (
+            [len(anatomy.stations), len(anatomy.states)]
+            if dynamic
+            else [nonzeros(record.verified.controller.D)]
         )
-    return Report(f"SparsityPath of {counted(len(path), 'certified controller')}", table, {})
+        rise = f"{100 * (bound / first - 1):+.1f} %" if first else ""
+        table.append([str(index), str(count), *map(str, counts), rounded_up(bound), rise])
+    form = {"PI": "PI ", "PID": "PID ", "Order": "fixed-order "}[path[0].anatomy.kind] if dynamic else ""
+    notes: dict[str, list[str]] = {}
+    for index, record in enumerate(path):
+        for note in record.notes:
+            notes.setdefault(note, []).append(str(index))
+    said = " ".join(f"At index {names_in_brief(indices)}: {note}" for note, indices in notes.items())
+    return Report(
+        f"SparsityPath of {counted(len(path), f'certified {form}controller')}", table, {"Notes": said}
+    )
 
 
-def verdict(analysis: Assessment) -> str:
-    """Say `Analysis.stable` in words."""
-    return {
-        True: "certified stable",
-        False: "an unstable plant was found",
-        None: "stability is neither certified nor refuted",
-    }[True if analysis.verified else False if analysis.worst_cost == math.inf else None]
+def _changes(record: Record, controller: StateSpace) -> str:
+    changed = changed_matrices(record, controller) + ["dt"] * (controller.dt != record.task.plants.dt)
+    if not changed:
+        return ""
+    return (
+        f"{', '.join(changed)} {'were' if len(changed) > 1 else 'was'} changed after the design. "
+        "Everything here holds for the controller as it was designed; analyze certifies a changed one."
+    )
 
 
-def _bound(cost: float) -> str:
-    return f"{rounded_up(cost)} (H2 norm {rounded_up(math.sqrt(cost))})"
+def _ties(record: Record) -> str:
+    sizes = np.unique(record.task.ties[record.task.ties > 0], return_counts=True)[1]
+    if not (sizes > 1).any():
+        return ""
+    if record.anatomy.kind == "Order":
+        return "Tied stations run the same controller."
+    tied = f"{sizes[sizes > 1].sum():,} entries are tied in {counted(int((sizes > 1).sum()), 'group')}"
+    return f"{tied}. Those of a group are exactly equal{', in each term' * bool(record.anatomy.terms)}."
 
 
-def _cost(cost: float) -> str:
-    return f"{cost:.6g}" if cost < math.inf else "inf (unstable)"
+def _integrators(record: Record) -> str:
+    """Say how much of the cost is the integrators' own, which the weights Q and R do not show."""
+    penalty = record.verified.controller.penalty
+    if not penalty.shape[0]:
+        return ""
+    text = f"The cost includes their squares, with the weight {abs(penalty).max() ** 2:.6g}."
+    if not _is_affordable(record, [record.task.plant] * 2):
+        return text
+    whole, rest = (_cost(record, record.task.plant, each) for each in (COST, Performance(penalized=False)))
+    if not 0 < whole < math.inf:
+        return text
+    return f"{text} At the nominal plant they make {100 * (1 - rest / whole):.3g} % of the cost {whole:.6g}."
 
 
-def _read(task: Task) -> str:
-    return "y" if task.layout.nmeas else "x"
+def _worst_scenario(record: Record) -> str:
+    plants = record.task.plants
+    if not isinstance(plants, ScenarioSet):
+        return ""
+    if not _is_affordable(record, plants.plants):
+        return "Not sought for a summary at this size; analyze names it."
+    costs = [_cost(record, plant, COST) for plant in plants.plants]
+    return f"{plants.names[np.argmax(costs)]}, with the cost {max(costs):.6g}"
 
 
-def _time_base(task: Task) -> str:
-    return f"discrete time (dt={task.plants.dt})" if task.discrete else "continuous time"
+def _is_affordable(record: Record, plants: Sequence[Plant]) -> bool:
+    return sum((plant.order + record.verified.controller.order) ** 3 for plant in plants) <= WORK
 
 
-def _names(names: Sequence[str]) -> str:
-    rest = len(names) - LISTED
-    return ", ".join(names[:LISTED]) + (f" and {rest:,} more" if rest > 0 else "")
+def _cost(record: Record, plant: Plant, channel: Channel) -> float:
+    with quiet():
+        discrete = record.task.discrete
+        return exact_cost(closed(plant, record.verified.controller, channel, discrete), discrete)
 
 
-def _signals(task: Task) -> dict[str, str]:
-    labels, layout = task.labels, task.layout
-    implied = "one on each control" if layout.transfer else "one on every state (B1 = I)"
-    return {
-        "Disturbances w": _names(labels.disturbances) if layout.disturbances else implied,
-        "Controls u": _names(labels.controls),
-        "Outputs z": f"given by the weights {_names([*layout.weights])}"
-        if layout.weights
-        else _names(labels.outputs),
-    }
-
-
-def _solver(task: Task, solution: Solution | None, refined: bool) -> str:
+def _solver(record: Record, noun: str) -> str:
+    task, solution = record.task, record.solution
     if solution is None:
-        if not refined:
+        if not record.refined:
             return "None was needed: the gain comes from the Riccati equation."
-        search = "a local search, without a solved convex design"
-        if task.plants.count == 1 and task.state_mask is not None and task.state_mask.all():
-            search = f"the Riccati equation, or from {search}"
-        return f"The gain comes from {search}."
+        search = "a local search"
+        if record.anatomy.kind == "static":
+            search += ", without a solved convex design"
+            if task.plants.count == 1 and task.state_mask is not None and task.state_mask.all():
+                search = f"the Riccati equation, or from {search}"
+        return f"The {noun} comes from {search}."
     methods = ", then ".join(dict.fromkeys([*(each.method for each in solution.history), solution.method]))
     steps = counted(solution.iterations, "iteration")
     if solution.status is Status.SOLVED:
