@@ -34,15 +34,16 @@ def restore(version: int, kind: str, state: Any) -> Any:
     return _load_controller(state)
 
 
-def reduced(result: Controller | Analysis | SparsityPath) -> tuple[Any, ...]:
-    """Return `restore`, and the arguments from which it rebuilds a result."""
-    if isinstance(result, Analysis):
-        kind, state = "Analysis", records.dump_assessment(unwrapped(result))
-    elif isinstance(result, SparsityPath):
-        kind, state = "SparsityPath", {"controllers": [*map(_dump_controller, result)]}
-    else:
-        kind, state = "Controller", _dump_controller(result)
-    return restore, (stored.VERSION, kind, state)
+def _reduce_controller(controller: Controller) -> tuple[Any, ...]:
+    return restore, (stored.VERSION, "Controller", _dump_controller(controller))
+
+
+def _reduce_analysis(analysis: Analysis) -> tuple[Any, ...]:
+    return restore, (stored.VERSION, "Analysis", records.dump_assessment(unwrapped(analysis)))
+
+
+def _reduce_path(path: SparsityPath) -> tuple[Any, ...]:
+    return restore, (stored.VERSION, "SparsityPath", {"controllers": [*map(_dump_controller, path)]})
 
 
 def _dump_controller(controller: Controller) -> Data:
@@ -64,12 +65,12 @@ def _dump_controller(controller: Controller) -> Data:
 def _load_controller(state: Data) -> Controller:
     controller = Controller(records.load_record(state["record"]), "restored")
     controller.update_names(**{key: state[key] for key in ("name", "inputs", "outputs", "states")})
-    vars(controller).update(
+    controller.__dict__.update(
         state["changed"], dt=state["dt"], params=state["params"], _repr_format=state["repr_format"]
     )
     return controller
 
 
-copyreg.pickle(Controller, reduced)
-copyreg.pickle(Analysis, reduced)
-copyreg.pickle(SparsityPath, reduced)
+copyreg.pickle(Controller, _reduce_controller)
+copyreg.pickle(Analysis, _reduce_analysis)
+copyreg.pickle(SparsityPath, _reduce_path)

@@ -39,7 +39,7 @@ def plot_costs(facts: Assessment, verdict: str, ax: Any) -> Axes:
         if (shown := chosen & stable).any():
             ax.plot(places[shown], costs[shown], marker, color=colour, label=f"{label} ({shown.sum():,})")
     if not stable.all():
-        ax.axvspan(100 * stable.mean(), 100, color="C3", alpha=0.2, label=f"unstable ({(~stable).sum():,})")
+        ax.axvspan(100 * stable.mean(), 100, color="C3", alpha=0.2, label=f"not stable ({(~stable).sum():,})")
     _frame(ax, np.r_[costs[stable], [level[1] for level in levels]])
     ax.set(xlim=(0, 100), xlabel="sampled plants in the order of their cost (%)", ylabel="squared H2 norm")
     ax.set_title(verdict[0].upper() + verdict[1:])

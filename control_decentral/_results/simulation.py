@@ -152,7 +152,7 @@ class Sparse:
         x, outputs = 0 * b if self._step else b, []
         for _ in times:
             outputs.append(C @ x + self._step * d)
-            x = sum((residue * solve(x + forced)).real for residue, solve, forced in fractions)
+            x = np.add(*((residue * solve(x + forced)).real for residue, solve, forced in fractions))
             x[abs(x) < 1e-150] = 0
         return np.array(outputs)
 

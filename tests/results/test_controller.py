@@ -183,7 +183,7 @@ def test_a_large_summary_is_short_and_names_the_relaxation():
 
 def test_an_analysis_without_a_certificate_claims_nothing():
     unstable = cd.analyze(carts(), np.zeros((2, 2)), BOX, Q=1, R=1)
-    assert "an unstable plant was found" in words(unstable)
+    assert "a plant was found whose loop is not stable" in words(unstable)
     # Every mix of these two is stable, but switching between them is not.
     first, second = (ct.ss([[-0.1, a], [-b, -0.1]], [[0], [1]], np.eye(2), 0) for a, b in ((1, 4), (4, 1)))
     unknown = cd.analyze(first, [[0, 0]], [second], Q=1, R=1)

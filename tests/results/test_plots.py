@@ -11,16 +11,7 @@ import control_decentral as cd
 
 WEIGHTS = {"Q": 1, "R": 1}
 
-
-@pytest.fixture(autouse=True)
-def drawn_and_closed(monkeypatch):
-    monkeypatch.setattr(plt, "show", lambda: pytest.fail("a plot called show()"))
-    yield
-    try:
-        for number in plt.get_fignums():
-            plt.figure(number).canvas.draw()
-    finally:
-        plt.close("all")
+pytestmark = pytest.mark.usefixtures("drawn_and_closed")
 
 
 def spring(dt, stiffness=1.0):
@@ -52,6 +43,9 @@ def test_every_plot_takes_and_returns_axes():
         K.plot,
         K.plot_poles,
         K.plot_response,
+        K.plot_margins,
+        K.plot_network,
+        cd.analyze(spring(0), K).plot_margins,
         K.solution.plot,
         cd.analyze(spring(0), K).plot,
         cd.Structure([[1, 0]]).plot,
@@ -157,6 +151,9 @@ def test_a_deadbeat_loop():
         ({"signals": []}, ValueError, "signals is empty"),
         ({"signals": 1}, TypeError, "signals must be"),
         ({"kind": "ramp"}, ValueError, "kind must be"),
+        ({"setpoint": "zx"}, ValueError, "setpoint is 'zx', which the controller does not read"),
+        ({"setpoint": 0}, TypeError, "setpoint must be the name"),
+        ({"setpoint": "x", "disturbance": "slip"}, ValueError, "disturbance and setpoint"),
         ({"duration": "long"}, TypeError, "duration must be"),
         ({"duration": np.nan}, ValueError, "duration must be"),
     ],
@@ -188,7 +185,7 @@ def test_the_analysis_plot_shows_the_samples_under_the_bound():
 def test_the_analysis_plot_shades_the_unstable_share(gain, share):
     ax = cd.analyze(ct.ss(1, 1, 1, 0), [[gain]], cd.Box.relative(A=0.5), **WEIGHTS).plot()
     assert ax.patches[0].get_width() == pytest.approx(100 * share, abs=10)
-    assert "unstable" in ax.get_title()
+    assert "not stable" in ax.get_title()
     assert not any("guaranteed" in text for text in legend(ax))
 
 
@@ -196,7 +193,7 @@ def test_the_analysis_plot_of_an_uncertified_loop_has_no_bound():
     first, second = (ct.ss([[-0.1, a], [-b, -0.1]], [[0], [1]], np.eye(2), 0) for a, b in ((1, 4), (4, 1)))
     ax = cd.analyze(first, [[0, 0]], [second], **WEIGHTS).plot()
     assert "neither" in ax.get_title()
-    assert not any("guaranteed" in text or "unstable" in text for text in legend(ax))
+    assert not any("guaranteed" in text or "not stable" in text for text in legend(ax))
 
 
 def test_a_measurement_can_be_plotted():
