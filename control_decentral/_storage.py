@@ -64,7 +64,8 @@ def _dump_controller(controller: Controller) -> Data:
 
 def _load_controller(state: Data) -> Controller:
     controller = Controller(records.load_record(state["record"]), "restored")
-    controller.update_names(**{key: state[key] for key in ("name", "inputs", "outputs", "states")})
+    controller.update_names(**{key: state[key] for key in ("name", "inputs", "outputs")})
+    controller.set_states(state["states"])  # which, unlike update_names, allows dots
     controller.__dict__.update(
         state["changed"], dt=state["dt"], params=state["params"], _repr_format=state["repr_format"]
     )

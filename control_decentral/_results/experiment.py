@@ -59,7 +59,8 @@ def read_source(disturbance: Any, setpoint: Any, task: Task) -> Source:
             f"disturbance enters state {position}, which some scenarios lack; name a control, for a load "
             "there"
         )
-    return Source("disturbance", position, labels.disturbances[position])
+    where = "" if layout.disturbances else f", which enters {labels.states[position]}"
+    return Source("disturbance", position, labels.disturbances[position] + where)
 
 
 def read_signals(signals: Any, source: Source, task: Task) -> list[Shown]:

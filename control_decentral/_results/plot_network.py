@@ -46,7 +46,7 @@ def plot_network(record: Record, controls: Sequence[str], positions: Any, ax: An
             look: dict[str, Any] = {"colors": colour, "linestyles": style, "linewidths": 0.4 if thin else 1.2}
             ax.add_collection(LineCollection(list(ends), label=label, zorder=1, **look))
     # The highest gains are drawn last, so that they stay in sight.
-    order, size = np.argsort(gains), np.clip(8_000 / len(stations), 7, 160)
+    order, size = np.argsort(gains), np.clip(8_000 / len(stations), 5, 160)
     dots = ax.scatter(*points[order].T, s=size, c=gains[order], norm=_scale(gains), linewidths=0, zorder=2)
     ax.figure.colorbar(dots, ax=ax, label=meaning)
     if len(stations) <= NAMED:

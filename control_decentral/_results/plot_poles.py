@@ -22,7 +22,7 @@ RESOLUTION = 800
 REGION = "#d5ecd0"
 #: Past this many states, only this many poles of a sparse loop are sought, to this accuracy, with this many
 #: restarts.
-DENSE_STATES, SOUGHT, ACCURACY, RESTARTS = 1000, 30, 1e-4, 20
+DENSE_STATES, SOUGHT, ACCURACY, RESTARTS = 1000, 30, 1e-10, 20
 
 
 def plot_poles(record: Record, ax: Any) -> Axes:
@@ -63,11 +63,8 @@ def _poles(record: Record) -> tuple[list[Array], str]:
         poles = [np.linalg.eigvals(to_dense(X)) + discrete for X in loops]
         return poles, f"Closed-loop poles of {samples.caption}"
     poles = [_slow_poles(X) + discrete for X in loops]
-    which = (
-        f"Only the {SOUGHT} of {loops[0].shape[0]:,} closed-loop poles nearest "
-        f"{'z = 1' if discrete else 's = 0'}"
-    )
-    return poles, f"{which},\nof {samples.caption}"
+    origin, n = "z = 1" if discrete else "s = 0", loops[0].shape[0]
+    return poles, f"Closed-loop poles of {samples.caption}\nonly the {SOUGHT} nearest {origin}, out of {n:,}"
 
 
 def _slow_poles(X: Matrix) -> Array:

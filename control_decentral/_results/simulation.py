@@ -1,6 +1,6 @@
 """Step and impulse responses of closed loops with one input: exact if they are small, stepped if sparse."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,16 +13,16 @@ from .._model.feedback import Loop
 
 #: A response has this many time steps, or up to the second number where it oscillates.
 STEPS, MOST_STEPS = 400, 3000
-#: A signal has settled once it stays within this share of its largest excursion. A default duration is at
-#: most this many time constants of the slowest mode, and this many radians of its oscillation.
-SETTLED, TIME_CONSTANTS, RADIANS = 0.01, 7, 175
+#: A signal has settled once it stays within this share of its largest excursion. The search for that time
+#: starts at this many time constants of the slowest mode, and ends at this many radians of its oscillation.
+SETTLED, TIME_CONSTANTS, RADIANS = 0.01, 10, 175
+#: A duration grows by this factor while the signals move for more than this share of it, in this many trials.
+GROWTH, MOVING, TRIALS = 3, 0.6, 15
 #: Past this many states, a sparse loop stays sparse.
 DENSE_STATES = 400
 #: A sparse loop starts with this many steps, which are halved until the response changes by less than this
 #: share of its peak. In discrete time it is followed for at most this many samples.
 COARSE_STEPS, ACCURACY, MOST_SAMPLES = 100, 2e-3, 50_000
-#: The search for a sparse loop's duration grows it by this factor, at most this often.
-GROWTH, GROWTHS = 4, 12
 
 #: The Pade approximant of exp(z) of degrees (2, 3), which damps what is too fast to show.
 _NUMERATOR, _DENOMINATOR = [1 / 20, 2 / 5, 1], [-1 / 60, 3 / 20, -3 / 5, 1]
@@ -81,18 +81,12 @@ class Dense:
         return Response(times, np.array(outputs))
 
     def settling_time(self) -> float:
-        """Return when all has settled, which is sooner if the signals hardly show the slow modes."""
+        """Return when the signals of all the loops have settled."""
         poles, least = self._poles, 10 * self._dt
         slowest = poles[np.argmax(poles.real)]
-        rates = -slowest.real / TIME_CONSTANTS, abs(slowest.imag) / RADIANS, 1e-13 * abs(poles).max()
-        duration = max(1 / max(rates), least)
-        while True:
-            times, outputs = self.outline(duration)
-            if (last := _last_motion(outputs)) is None:
-                return duration
-            duration = max(1.25 * float(times[last + 1]), least)
-            if last >= 10 or duration >= times[-1] / 2:
-                return min(duration, float(times[-1]))
+        longest = 1 / max(abs(slowest.imag) / RADIANS, 1e-13 * abs(poles).max())
+        guess = TIME_CONSTANTS / max(-slowest.real, 1 / longest)
+        return _settling_time(self.outline, guess, least, max(longest, least))
 
 
 class Sparse:
@@ -125,19 +119,10 @@ class Sparse:
         return Response(times, np.stack(outputs, axis=1))
 
     def settling_time(self) -> float:
-        """Return when the first loop has settled: try longer times, until it rests for half of one."""
-        first, longest = Sparse(self._loops[:1], self._dt, self._step), self._dt * MOST_SAMPLES or np.inf
-        rate = float(row_norms(self._loops[0].X).mean()) / (self._dt or 1)
-        duration = max(COARSE_STEPS / rate, 10 * self._dt)
-        for _ in range(GROWTHS):
-            times, outputs = first.outline(duration := min(duration, longest))
-            last = _last_motion(outputs)
-            if last is None or duration == longest:
-                break
-            if last < len(times) / 2:
-                return max(1.25 * float(times[last + 1]), 10 * self._dt)
-            duration *= GROWTH
-        return duration
+        """Return when the signals of the first loop have settled."""
+        first, dt = Sparse(self._loops[:1], self._dt, self._step), self._dt
+        rate = float(row_norms(self._loops[0].X).mean()) / (dt or 1)
+        return _settling_time(first.outline, COARSE_STEPS / rate, 10 * dt, dt * MOST_SAMPLES or np.inf)
 
     def _stepped(self, loop: Loop, times: Array) -> Array:
         X, b, C, d = loop.X, to_dense(loop.B)[:, 0], loop.C, to_dense(loop.D)[:, 0]
@@ -179,6 +164,22 @@ def _sample_times(duration: float, dt: float, steps: int) -> tuple[int, Array]:
     samples = max(round(duration / dt), 1)
     stride = -(-samples // steps)
     return stride, dt * stride * np.arange(samples // stride + 1.0)
+
+
+def _settling_time(outline: Callable[[float], Response], guess: float, least: float, longest: float) -> float:
+    """Lengthen a guess until the signals rest for a good part of it, or shorten it until their motion shows."""
+    duration, shortened = float(np.clip(guess, least, longest)), False
+    for _ in range(TRIALS):
+        times, outputs = outline(duration)
+        if (last := _last_motion(outputs)) is None:
+            break
+        if last > MOVING * len(times) and duration < longest and not shortened:
+            duration = min(GROWTH * duration, longest)
+            continue
+        duration, shortened = float(np.clip(1.25 * times[last + 1], least, longest)), True
+        if last >= 10 or duration >= times[-1] / 2:
+            break
+    return duration
 
 
 def _last_motion(outputs: Array) -> int | None:

@@ -58,6 +58,7 @@ def test_every_plot_takes_and_returns_axes():
             plot(ax=ax.figure)
         assert len(plt.get_fignums()) == before
         assert plot().figure is not ax.figure
+        plt.close(ax.figure)
     assert_array_equal(path.plot().lines[0].get_data(), [path.links, path.cost_bounds])
 
 

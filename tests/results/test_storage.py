@@ -1,9 +1,11 @@
 """Pickles open in every later release.
 
-The files in stored/ were written by `results` and are never rewritten. For a new format, add one with
-``python tests/test_storage.py``.
+A file in stored/ is never rewritten once its format is released. ``python tests/results/test_storage.py``
+writes the one of the present format from `results`.
 """
 
+import copyreg
+import dataclasses
 import io
 import pickle
 from pathlib import Path
@@ -15,34 +17,110 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import control_decentral as cd
-from control_decentral import _storage
+from control_decentral._base.wrapper import unwrapped
+from control_decentral._model.loops import LoopSet
+from control_decentral._results import stored
 
 STORED = Path(__file__).parent / "stored"
+WEIGHTS = {"Q": 1, "R": 1}
+MET = {
+    cd.DecayRate(0.5): True,
+    cd.Damping(0.5): True,
+    cd.MaxFrequency(1): False,
+    cd.HinfBound(10): True,
+    cd.MaxRMS("left", 0.01): False,
+    cd.MaxRMS("f", 10): True,
+    cd.MaxRMS("y[1]", 10): True,
+    cd.Margins(3, 20): True,
+    cd.Unmodelled(ct.tf([0.1, 0.1], [1, 10])): True,
+}
+
+
+def lag(gain=1.0, *lags):
+    return ct.tf([gain], np.poly([-1 / each for each in (1, *lags)]), inputs="valve", outputs="level")
 
 
 def results():
-    """Small results that hold every class of the format between them."""
+    """Small results that fill every key of the format between them."""
     sys = ct.ss([[1, 0.5], [0.5, 2]], np.eye(2), np.eye(2), 0, states=["left", "right"], inputs=["f", "g"])
     box, weights = cd.Box.relative(A=0.1), {"Q": 1, "R": [1, 2]}
     K = cd.decentralized_h2(sys, np.eye(2), box, requirements=cd.DecayRate(0.5), name="local", **weights)
     K.update_names(outputs=["push", "pull"])
-    sampled = sys.sample(0.1)
+    K.params["site"] = "north"
+    sampled, wide = sys.sample(0.1), ct.ss(0.05 - np.eye(6), np.eye(6, 1), np.eye(6), 0)
     other = ct.ss(1.02 * sampled.A, sampled.B, sampled.C, sampled.D, 0.1)
-    wide = ct.ss(0.05 - np.eye(6), np.eye(6, 1), np.eye(6), 0)
+    curved = cd.Parameters(lambda a: ct.ss(np.exp(a), 1, 1, 0), {"a": (-0.5, 0.5)})
+    scenarios, tied = cd.Scenarios({"slow": lag(1.5, 2)}), cd.Structure(np.eye(2), ties=np.eye(2, dtype=int))
+    one, constant = ct.ss(1, 1, 1, 0), {"lyapunov": "parameter-dependent"}
+    changed = cd.decentralized_h2(one, [[1]], **WEIGHTS)
+    changed.D[0, 0] = -7
     return {
         "box": K,
-        "dependent": cd.decentralized_h2(
-            sampled, np.eye(2), [other], nmeas=2, lyapunov="parameter-dependent", **weights
+        "changed": changed,
+        "hull": cd.decentralized_h2(sampled, np.eye(2), [other], nmeas=2, **constant, **weights),
+        "relaxed": cd.decentralized_h2(wide, np.eye(1, 6), box, **WEIGHTS),
+        "patches": cd.decentralized_h2(one, [[1]], curved, refine=True, **constant, **WEIGHTS),
+        "PI": cd.decentralized_h2(lag(), [[1]], scenarios, dynamics=cd.PI(), **WEIGHTS),
+        "PID": cd.decentralized_h2(lag(1, 2), [[1]], dynamics=cd.PID(filter=0.5, rolloff=0.2), **WEIGHTS),
+        "Order": cd.decentralized_h2(sys, tied, dynamics=cd.Order(1), **WEIGHTS),
+        "requirements": cd.analyze(
+            sys, 6 * np.eye(2), cd.Box.relative(A=[[0.1, 0], [0, 0]]), requirements=list(MET), **weights
         ),
-        "relaxed": cd.decentralized_h2(wide, np.eye(1, 6), box, Q=1, R=1),
-        "analysis": cd.analyze(sys, K.gain, cd.Box.relative(A=[[0.1, 0], [0, 0]]), **weights),
+        "output": cd.analyze(ct.ss(1, [[1, 1]], 1, 0), [[3]], requirements=cd.MaxRMS("y[0]", 1)),
+        "model": cd.analyze(one, [[3]], curved, **WEIGHTS),
+        "unstable": cd.analyze(one, [[0]], **WEIGHTS),
         "path": cd.sparsity_path(sys, [[1, 1], [0, 1]], **weights),
     }
 
 
 @pytest.fixture(scope="module")
 def fresh():
-    return results()
+    chain = cd.plants.mass_spring_chain(100, groups=1)
+    sparse_design = cd.decentralized_h2(chain.sys, chain.structure, chain.uncertainty)
+    assert unwrapped(sparse_design).task.plant.is_sparse
+    return results() | {"sparse": sparse_design}
+
+
+def state(result):
+    return copyreg.dispatch_table[type(result)](result)[1][2]
+
+
+def members(results):
+    """Yield each controller and analysis, with those of a path."""
+    for result in results.values():
+        yield from result if isinstance(result, cd.SparsityPath) else [result]
+
+
+def walk(value, key=""):
+    """Yield each value of some plain data, with the keys that lead to it."""
+    yield key, value
+    if isinstance(value, dict):
+        for name, item in value.items():
+            yield from walk(item, f"{key}/{name}")
+    elif isinstance(value, list):
+        for item in value:
+            yield from walk(item, key)
+
+
+def assert_same(left, right, where):
+    """Compare records field by field, so that a field which the format forgets is noticed."""
+    if sparse.issparse(left):
+        assert sparse.issparse(right), where
+        assert_array_equal(left.toarray(), right.toarray(), where)
+    elif isinstance(left, LoopSet):
+        assert_same([left.plants, left.controller], [right.plants, right.controller], where)
+    elif dataclasses.is_dataclass(left):
+        assert type(left) is type(right), where
+        for field in dataclasses.fields(left):
+            assert_same(getattr(left, field.name), getattr(right, field.name), f"{where}.{field.name}")
+    elif isinstance(left, dict):
+        assert list(left) == list(right), where
+        assert_same(list(left.values()), list(right.values()), where)
+    elif isinstance(left, list | tuple):
+        for name, one, other in zip(getattr(left, "_fields", range(len(left))), left, right, strict=True):
+            assert_same(one, other, f"{where}.{name}")
+    else:
+        assert_array_equal(left, right, where)
 
 
 def test_format_1_opens_and_verifies():
@@ -63,19 +141,64 @@ def test_format_1_opens_and_verifies():
         assert each.certificate.verify()
 
 
-def test_the_newest_stored_file_holds_every_class():
-    data = (STORED / f"format-{_storage.VERSION}.pickle").read_bytes()
-    tags = set()
+def test_format_2_opens_and_verifies():
+    old = pickle.loads((STORED / "format-2.pickle").read_bytes())
+    K = old["box"]
+    assert (K.name, K.output_labels, K.params) == ("local", ["push", "pull"], {"site": "north"})
+    assert_allclose(K.gain, [[4.17467, 0.0], [0.0, 5.19363]], rtol=1e-3)
+    assert K.cost_bound == pytest.approx(14.561936, rel=1e-4)
+    assert (old["changed"].D.item(), old["changed"].gain.item()) == (-7, pytest.approx(1 + 2**0.5))
+    kinds = [old[name].certificate.kind for name in ("hull", "relaxed", "patches", "PI")]
+    assert kinds == ["parameter-dependent", "relaxation", "parameter-dependent", "scenarios"]
+    # The LQR of the most unstable plant, whose pole is at exp(0.5).
+    assert old["patches"].gain.item() == pytest.approx(np.exp(0.5) + (np.e + 1) ** 0.5, rel=0.01)
+    kp, ki, kd = (old["PID"].terms[name].item() for name in ("kp", "ki", "kd"))
+    assert old["PID"](1j) == pytest.approx(-(ki / 1j + (kp + kd * 1j / (0.5j + 1)) / (0.2j + 1)))
+    assert old["PI"].state_labels == ["valve_level_integral"]
+    assert "Worst scenario slow" in " ".join(old["PI"].summary().split())
+    first, second = old["Order"].stations
+    assert (first.nstates, first(1j)) == (1, second(1j))
+    assert old["requirements"].met == MET
+    assert old["model"].worst_parameters == {"a": 0.5}
+    assert old["model"].worst_cost == pytest.approx(10 / (2 * (3 - np.exp(0.5))))
+    assert old["unstable"].stable is False
+    assert old["path"].links == [3, 2]
+    for each in members(old):
+        assert each is old["unstable"] or each.certificate.verify()
+        assert each.summary()
 
-    def collect(value):
-        if isinstance(value, dict):
-            tags.update(value if len(value) == 1 else ())
-        for item in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
-            collect(item)
 
-    for result in pickle.loads(data).values():
-        collect(result.__reduce__()[1][2])
-    assert tags >= {*_storage.CLASSES, "sparse", "status"}
+def test_the_newest_stored_file_fills_the_optional_keys(fresh):
+    old = pickle.loads((STORED / f"format-{stored.VERSION}.pickle").read_bytes())
+    assert [*old, "sparse"] == list(fresh)
+    data = [*walk([*map(state, old.values())])]
+    keys = {key.rpartition("/")[2] for key, _ in data}
+    assert keys >= {
+        "trees",
+        "transposed",
+        "W",
+        "indptr",
+        "stacks",
+        "directions",
+        "plants",
+        "kd",
+        "rolloff",
+        "history",
+    }
+    filled = {key.rpartition("/")[2] for key, value in data if isinstance(value, list | dict) and value}
+    assert filled >= {"patches", "relaxation", "samples", "verdicts", "changed", "params", "lags"}
+    channels = {
+        value[0]
+        for key, value in data
+        if key.endswith("channel") and isinstance(value, list) and isinstance(value[0], str)
+    }
+    assert channels == {"performance", "poles", "output", "signal", "controls"}
+
+
+def test_the_stored_form_is_plain_data(fresh):
+    for key, value in walk([*map(state, fresh.values())]):
+        assert type(value) in (dict, list, str, int, float, bool, type(None), np.ndarray), key
+        assert not isinstance(value, np.ndarray) or value.dtype.kind in "biuf", key
 
 
 def test_a_pickle_names_one_function_and_numpy(fresh):
@@ -93,37 +216,23 @@ def test_a_pickle_names_one_function_and_numpy(fresh):
 
 
 def test_a_round_trip_changes_nothing(fresh):
-    for name, result in pickle.loads(pickle.dumps(fresh)).items():
-        assert type(result) is type(fresh[name])
-        assert repr(result) == repr(fresh[name])
-        if isinstance(result, cd.Controller):
-            assert_array_equal(result.gain, fresh[name].gain)
-            assert result.cost_bound == fresh[name].cost_bound
-            assert result.solution.history == fresh[name].solution.history
-            assert result.certificate.verify()
-
-
-def test_a_sparse_certificate_and_a_model_that_does_not_pickle():
-    chain = cd.plants.mass_spring_chain(300, groups=1)
-    large = cd.decentralized_h2(chain.sys, chain.structure, chain.uncertainty)
-    assert sparse.issparse(large.certificate._proofs[0].W)
-    family = cd.Parameters(lambda a: ct.ss(a, 1, 1, 0), {"a": (0.5, 1.5)})
-    for result in (
-        large,
-        cd.decentralized_h2(ct.ss(1, 1, 1, 0), [[1]], family, Q=1, R=1),
-        cd.analyze(ct.ss(1, 1, 1, 0), [[3]], family, Q=1, R=1),
-    ):
-        assert pickle.loads(pickle.dumps(result)).certificate.verify()
+    assert fresh["requirements"].met == MET
+    again = pickle.loads(pickle.dumps(fresh))
+    assert [*map(repr, again.values())] == [*map(repr, fresh.values())]
+    for before, after in zip(members(fresh), members(again), strict=True):
+        assert type(after) is type(before)
+        assert_same(unwrapped(before), unwrapped(after), type(before).__name__)
+        assert before is fresh["unstable"] or after.certificate.verify()
+    assert again["model"].margins == fresh["model"].margins
 
 
 def test_a_later_format_is_refused(fresh, monkeypatch):
     with monkeypatch.context() as later:
-        later.setattr(_storage, "VERSION", _storage.VERSION + 1)
+        later.setattr(stored, "VERSION", stored.VERSION + 1)
         data = pickle.dumps(fresh["box"])
     with pytest.raises(ValueError, match=r"Controller was stored in format \d+ by a later release.*upgrade"):
         pickle.loads(data)
 
 
 if __name__ == "__main__":
-    with (STORED / f"format-{_storage.VERSION}.pickle").open("xb") as file:
-        pickle.dump(results(), file, protocol=4)
+    (STORED / f"format-{stored.VERSION}.pickle").write_bytes(pickle.dumps(results(), protocol=4))
