@@ -37,7 +37,9 @@ class Proofs:
 
     def cost(self, loops: LoopSet, known: Sequence[AnyProof] = (), highest: float = 0.0) -> Finding:
         """Prove the cost. `known` proofs of similar loops may help, and so may a cost that some plant has."""
-        found = self.prover.prove(loops, cost_condition(loops.discrete), known, self._groups(loops), highest)
+        # Around a controller with states, an affine Lyapunov matrix is too conservative to be worth a try.
+        cost, rival = cost_condition(loops.discrete), not loops.controller.order
+        found = self.prover.prove(loops, cost, known, self._groups(loops), highest, rival)
         plants = loops.plants
         if (
             self._problem.constant

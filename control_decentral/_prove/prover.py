@@ -50,11 +50,13 @@ class Prover:
         known: Sequence[AnyProof] = (),
         groups: Array | None = None,
         highest: float = 0.0,
+        rival: bool = False,
     ) -> Finding:
         """Return the best proof that is found.
 
         `known` proofs of similar loops may help, and so may `highest`, a cost that some plant has. `groups`
-        are as in `CommonSearch`.
+        are as in `CommonSearch`. With `rival`, an affine matrix may compete with cells that have reached
+        their goal.
         """
         own, finding = loops.of(condition.channel), Finding(None)
         separate = all(hull.plant_count == 1 for hull in own.hulls)
@@ -64,7 +66,7 @@ class Prover:
             if (
                 finding.refuted
                 or len(own.hulls) > 1
-                or (finding.tight and not _has_rival(own, finding, highest))
+                or (finding.tight and not (rival and _has_rival(own, finding, highest)))
             ):
                 return finding
         search, found = CommonSearch(loops, condition, self.run, self.working, groups), [finding.verified]

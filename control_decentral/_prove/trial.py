@@ -82,7 +82,7 @@ class Trial:
     def _needs_along(self, edges: list[Edge], W: Array) -> Array:
         """Return the needs of edges of one degree.
 
-        The arrays are (edges, parallel lines, points on a line, ...).
+        Arrays are (edges, parallel lines, points, ...).
         """
 
         def along(shape: Shape) -> Array:

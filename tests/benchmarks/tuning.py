@@ -1,0 +1,231 @@
+"""Time refinement, tuning and the route for large networks beside their peers, and print Markdown tables.
+
+Each measurement has its own process and one thread, and reports processor seconds after a warm-up. The
+earlier release is taken from git. It needs Linux or macOS.
+"""
+
+import argparse
+import io
+import json
+import os
+import resource
+import statistics
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+from time import process_time
+
+import control as ct
+import numpy as np
+import tuned_plants
+from measure import THREAD_VARIABLES
+from report import machine, table
+
+import control_decentral as cd
+
+ROOT = Path(__file__).parents[2]
+RELEASE = "2b526e2"
+CONSTANT = {"lyapunov": "parameter-dependent"}
+#: A call is repeated up to this often, but not after this many seconds.
+REPEATS, REPEAT_SECONDS = 5, 3
+
+
+def refine(name):
+    problem, requirements = {
+        "chain, 20 states, 4 parameters": (tuned_plants.pendulums(10, 4), []),
+        "mesh, 32 states, 2 parameters": (tuned_plants.mesh(), []),
+        "chain, 8 states, DecayRate(1) and HinfBound(3)": (
+            tuned_plants.pendulums(4, 2),
+            [cd.DecayRate(1), cd.HinfBound(3)],
+        ),
+    }[name]
+    return lambda: (
+        cd.decentralized_h2(*problem, Q=1, R=1, requirements=requirements, refine=True, **CONSTANT).cost_bound
+    )
+
+
+def analysis(buses):
+    grid = cd.plants.power_grid(int(buses))
+    gain = grid.structure.mask * np.tile([0.6, 1.8], int(buses))
+    return lambda: cd.analyze(grid.sys, gain, grid.uncertainty, **grid.options, **CONSTANT).cost_bound
+
+
+def column(form, uncertain, margins):
+    example = cd.plants.wood_berry()
+    dynamics = cd.PI() if form == "PI" else cd.PID(filter=0.5)
+    problem = example.sys, example.structure, example.uncertainty if uncertain else None
+    requirements = [cd.Margins(*margins)] if margins else []
+    return lambda: (
+        cd.decentralized_h2(
+            *problem, **example.options, dynamics=dynamics, requirements=requirements
+        ).cost_bound
+    )
+
+
+def blt(uncertain):
+    example, tuning = cd.plants.wood_berry(), tuned_plants.pi_controller([0.375, -0.075], [8.29, 23.6])
+    uncertainty = example.uncertainty if uncertain else None
+    return lambda: (
+        cd.analyze(example.sys, tuning, uncertainty, **example.options, integral_weight=1).cost_bound
+    )
+
+
+def stations(name):
+    sys, mask, order = tuned_plants.fixed_order()[name]
+    return lambda: cd.decentralized_h2(sys, mask, nmeas=mask.shape[1], dynamics=cd.Order(order)).cost_bound
+
+
+def race(name):
+    import baseline
+
+    return lambda: baseline.race(*tuned_plants.fixed_order()[name])
+
+
+def network(buses):
+    grid = cd.plants.power_grid(int(buses))
+    problem = grid.sys, grid.structure, grid.uncertainty
+    return lambda: cd.decentralized_h2(*problem, **grid.options, refine=True, **CONSTANT).cost_bound
+
+
+def lqr(buses):
+    sys = cd.plants.power_grid(int(buses)).sys
+    return lambda: float(np.trace(ct.lqr(sys, np.eye(sys.nstates), np.eye(sys.ninputs))[1]))
+
+
+JOBS = {job.__name__: job for job in (refine, analysis, column, blt, stations, race, network, lqr)}
+
+
+def child(job, arguments):
+    """Run one job in this process, and print its value, its seconds and its peak memory."""
+    cd.decentralized_h2(*tuned_plants.pendulums(2, 1), Q=1, R=1, refine=True, **CONSTANT)
+    call, times = JOBS[job](*arguments), []
+    while len(times) < REPEATS and sum(times) < REPEAT_SECONDS:
+        started, value = process_time(), call()
+        times.append(process_time() - started)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    print(json.dumps([value, statistics.median(times), peak]))
+
+
+def measured(job, *arguments, package=ROOT):
+    """Return a job's value, seconds and bytes, with the package in a folder."""
+    environment = os.environ | dict.fromkeys(THREAD_VARIABLES, "1") | {"PYTHONPATH": str(package)}
+    command = [sys.executable, __file__, "--child", json.dumps([job.__name__, arguments])]
+    return json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
+
+
+def refinement_table(options):
+    names = (
+        "chain, 20 states, 4 parameters",
+        "mesh, 32 states, 2 parameters",
+        "chain, 8 states, DecayRate(1) and HinfBound(3)",
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(
+            ["git", "archive", RELEASE, "control_decentral"], cwd=ROOT, capture_output=True, check=True
+        )
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
+        pairs = [(measured(refine, name), measured(refine, name, package=folder)) for name in names]
+    rows = [
+        [name, _time(ours[1]), f"{ours[0]:.7g}", _time(old[1]), f"{old[0]:.7g}", f"{old[1] / ours[1]:.0f}x"]
+        for name, (ours, old) in zip(names, pairs, strict=True)
+    ]
+    bound, seconds, peak = measured(analysis, 118)
+    rows.append(
+        [f"analyze, grid of 236 states ({peak / 1e6:.0f} MB)", _time(seconds), f"{bound:.7g}", "", "", ""]
+    )
+    return table(["problem", "time", "bound", f"time at {RELEASE}", f"bound at {RELEASE}", "speed-up"], rows)
+
+
+def column_table(options):
+    rows = []
+    for uncertain, margins in ((False, (6, 35)), (True, (4, 25))):
+        plants = "four gains within 10 %" if uncertain else "nominal"
+        rows.append([plants, "Luyben's BLT tuning", f"{measured(blt, uncertain)[0]:.4g}", ""])
+        for form, asked in (("PI", None), ("PI", margins), ("PID", None)):
+            bound, seconds, _ = measured(column, form, uncertain, asked)
+            rows.append(
+                ["", form + (f" with Margins{asked}" if asked else ""), f"{bound:.4g}", _time(seconds)]
+            )
+    return table(["column", "controller", "cost bound", "time"], rows)
+
+
+def stations_table(options):
+    import baseline
+
+    rows = []
+    for name, (plant, mask, _) in tuned_plants.fixed_order().items():
+        (bound, seconds, _), ((cost, theirs, ours), *_) = measured(stations, name), measured(race, name)
+        lqg, ratio = (
+            baseline.lqg_cost(plant, *mask.shape),
+            f"{theirs / ours:.0f}x" if ours < np.inf else "not reached",
+        )
+        rows.append(
+            [
+                name,
+                f"{bound:.5g}",
+                _time(seconds),
+                f"{lqg:.5g}",
+                f"{cost:.5g}",
+                _time(theirs),
+                _time(ours),
+                ratio,
+            ]
+        )
+    header = [
+        "plant",
+        "our bound",
+        "whole call",
+        "LQG",
+        "baseline's cost",
+        "its time",
+        "ours to reach it",
+        "speed-up",
+    ]
+    return table(header, rows)
+
+
+def networks_table(options):
+    rows = []
+    for buses in options.buses:
+        bound, seconds, peak = measured(network, buses)
+        peer = measured(lqr, buses)[1] if buses <= 300 else None
+        compared = [_time(peer), f"{peer / seconds:.0f}x"] if peer else ["", ""]
+        rows.append([f"{2 * buses:,}", f"{bound:.6g}", _time(seconds), f"{peak / 1e6:,.0f} MB", *compared])
+    return table(["states", "bound", "gain and proof", "memory", "one control.lqr", "speed-up"], rows)
+
+
+TABLES = {
+    "refinement": refinement_table,
+    "column": column_table,
+    "stations": stations_table,
+    "networks": networks_table,
+}
+
+
+def _time(seconds):
+    return f"{seconds:.0f} s" if seconds >= 9.95 else f"{seconds:#.2g} s"
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter
+    )
+    parser.add_argument("--tables", nargs="+", default=list(TABLES), choices=TABLES, help="what to measure")
+    parser.add_argument(
+        "--buses", nargs="+", type=int, default=[118, 300, 1354, 2869], help="the networks' sizes"
+    )
+    parser.add_argument("--child", type=json.loads, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.child:
+        return child(*options.child)
+    print(machine())
+    for name in options.tables:
+        print(f"\n{TABLES[name](options)}", flush=True)
+    return None
+
+
+if __name__ == "__main__":
+    main()
