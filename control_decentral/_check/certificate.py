@@ -9,6 +9,7 @@ from .._base.numerics import quiet
 from .._base.tables import rounded_up
 from .._base.workers import checked_executor
 from .._base.wrapper import Wrapper
+from .._model.channels import COST
 from .._model.loops import LoopSet
 from .._model.sets import BoxSet, PlantSet, ScenarioSet, VertexSet
 from .cells import Cell, CellProof
@@ -83,6 +84,9 @@ class Certificate(Wrapper[Verified]):
             Whether every inequality holds by more than its rounding error, and gives the stated bound.
         """
         executor, record = checked_executor(executor), self._record
+        first = record.proofs[0].condition
+        if not (first.is_cost and first.channel == COST):
+            return False
         with quiet():
             outcome = verify(LoopSet(record.loops.plants, record.controller), record.proofs, executor)
         # Another machine, or release, may round the same trace differently.

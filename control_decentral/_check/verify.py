@@ -64,6 +64,8 @@ def verify(
     report: Report = lambda done, total: None,
 ) -> Verified | Rejection:
     """Check each proof over the whole set, with an allowance for rounding."""
+    if loops.is_rational:
+        return _REJECTED
     variances = []
     for proof in proofs:
         condition, own = proof.condition, loops.of(proof.condition.channel)

@@ -75,9 +75,11 @@ def without_feedthrough(controller: Feedback, D22: Matrix) -> tuple[Feedback, Fe
     if not nonzeros(abs(controller.D) @ abs(D22)):
         return controller, sizes
     identity, as_sparse = np.eye(around.shape[0]), not isinstance(around, np.ndarray)
-    inverse = np.linalg.inv(identity - to_dense(around))
-    # The error of an inverse grows with its square.
-    bound = abs(inverse) @ (identity + to_dense(sizes.D @ abs(D22))) @ abs(inverse)
+    difference = identity - to_dense(around)
+    inverse = np.linalg.inv(difference)
+    # The error of an inverse is itself times its residual. Pivoting can put that where the terms are zero.
+    residual = abs(identity - difference @ inverse) / np.finfo(float).eps
+    bound = abs(inverse) @ ((identity + to_dense(sizes.D @ abs(D22))) @ abs(inverse) + residual)
     inverse, bound = in_form(inverse, as_sparse), in_form(bound, as_sparse)
     solved = controller._replace(C=inverse @ controller.C, D=inverse @ controller.D)
     return solved, sizes._replace(C=bound @ sizes.C, D=bound @ sizes.D)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._base.arrays import Array, Matrix, diagonal, join, nonzeros, stacked, to_sparse, zeros
+from .._base.arrays import Array, Matrix, diagonal, join, nonzeros, stacked, to_dense, to_sparse, zeros
 from . import bernstein
 from .channels import COST, Channel, magnitudes
 from .feedback import Feedback, Loop, close, without_feedthrough
@@ -195,8 +195,13 @@ class HullLoops(_Connected):
         if self.is_box:
             alone = self._close.bound(self._plants.nominal.map(abs))
             return {"B"} if nonzeros(self.sizes(self.is_sparse).B - alone.B) else set()
-        loop = self._close(self._plants.take(np.zeros(1, int))) if self._plants.stacks else None
-        return {name for name in "BCD" if loop and getattr(loop, name).ndim == 3}
+        if not self._plants.stacks:
+            return set()
+        # What varies is a stack. No one vertex will do here, since a term that is zero there is left out.
+        sizes = self._plants.sizes(False)
+        stacks = {name: getattr(sizes, name)[None] for name in ("A", *self._plants.stacks)}
+        loop = self._close.bound(sizes._replace(**stacks))
+        return {name for name in "BCD" if getattr(loop, name).ndim == 3}
 
     @cached_property
     def entries(self) -> tuple[Array, Array, Array, Array]:
@@ -259,6 +264,14 @@ class LoopSet:
         if channel != self._channel and channel not in self._others:
             self._others[channel] = LoopSet(self.plants, self.controller, channel)
         return self._others.get(channel, self)
+
+    @property
+    def is_rational(self) -> bool:
+        """Whether a direct term closes around a feedthrough that varies. Neither cover then holds."""
+        if (stack := getattr(self.plants, "stacks", {}).get("D22")) is None:
+            return False
+        varies = (stack != to_dense(self.plants.nominal.D22)).any(axis=(0, 2))
+        return bool(to_dense(self.controller.D)[:, varies].any())
 
     @cached_property
     def hulls(self) -> list[HullLoops]:
