@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._base.arrays import to_dense
 from .._base.axes import checked_axes, literal
 from .._base.plot_pattern import plot_gain, plot_terms
 from .frequencies import frequency_axis, frequency_label, frequency_response
@@ -22,12 +21,14 @@ def plot_controller(record: Record, controls: Sequence[str], reads: Sequence[str
     task, anatomy = record.task, record.anatomy
     read = "measurement" if task.layout.nmeas else "state"
     if anatomy.terms:
-        terms = {name: to_dense(anatomy.terms[name]) for name in ("kp", "ki", "kd")[: len(anatomy.kind)]}
-        allowed = {name: task.mask if name == "kp" else terms["ki"] != 0 for name in terms}
-        return plot_terms(terms, allowed, controls, reads, read, ax)
+        kp, ki, kd = (anatomy.terms[name] for name in ("kp", "ki", "kd"))
+        terms = {"kp": (kp, task.mask), "ki": (ki, ki != 0)}
+        if anatomy.kind == "PID":
+            terms["kd"] = (kd, ki != 0)
+        return plot_terms(terms, controls, reads, read, ax)
     if anatomy.states:
         return _plot_links(record, controls, reads, checked_axes(ax))
-    return plot_gain(record.verified.controller.gain, task.mask, controls, reads, read, ax)
+    return plot_gain(-record.verified.controller.D, task.mask, controls, reads, read, ax)
 
 
 def _plot_links(record: Record, controls: Sequence[str], reads: Sequence[str], ax: Axes) -> Axes:

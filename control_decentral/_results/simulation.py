@@ -167,7 +167,7 @@ def _sample_times(duration: float, dt: float, steps: int) -> tuple[int, Array]:
 
 
 def _settling_time(outline: Callable[[float], Response], guess: float, least: float, longest: float) -> float:
-    """Lengthen a guess until the signals rest for a good part of it, or shorten it until their motion shows."""
+    """Lengthen a guess until the signals rest for a good part of it, or shorten it until they show."""
     duration, shortened = float(np.clip(guess, least, longest)), False
     for _ in range(TRIALS):
         times, outputs = outline(duration)

@@ -23,7 +23,7 @@ from .samples import closed
 from .tuning import tuning
 
 #: A summary computes exact costs for at most this much work, as a count of plants times n^3.
-WORK = 5e7
+WORK = 1.3e8
 
 
 def controller_report(record: Record, controller: StateSpace) -> Report:

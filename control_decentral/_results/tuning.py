@@ -83,8 +83,9 @@ def _law(record: Record) -> list[str]:
     if dt:
         sentences.append(f"In discrete time, 1 / s stands for {float(dt):.6g} / (z - 1).")
     if dt and lags:
-        lag = f"A lag 1 / (T s + 1) stands for (1 - a) / (z - a), with a = exp(-{float(dt):.6g} / T)"
-        sentences.append(lag + ", and s / (T s + 1) for (1 - that lag) / T" * ("filter" in lags) + ".")
+        sentences.append(f"A lag 1 / (T s + 1) is (1 - a) / (z - a), with a = exp(-{float(dt):.6g} / T).")
+    if dt and "filter" in lags:
+        sentences.append("The derivative s / (T s + 1) is (1 - that lag) / T.")
     return sentences
 
 

@@ -137,7 +137,7 @@ def test_any_changed_matrix_is_warned_of_and_copied(order, matrix):
 
 def test_the_terms_are_drawn_side_by_side(pid):
     ax = pid[1].plot()
-    expected = [f"{pid[1].terms[name][k, k]:.3g}" for k in range(2) for name in ("kp", "ki", "kd")]
+    expected = [f"{pid[1].terms[name][k, k]:.3g}" for name in ("kp", "ki", "kd") for k in range(2)]
     assert [text.get_text() for text in ax.texts] == expected
 
 

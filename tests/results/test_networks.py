@@ -117,6 +117,7 @@ def test_what_is_too_large_is_refused(chain, monkeypatch):
 
 
 def test_sparse_stations_and_changes(chain):
+    assert chain.plot().images[0].get_array().max() == chain.gain.max()
     for k, station in enumerate(chain.stations):
         assert_array_equal(station.D, chain.D[k : k + 1, 2 * k : 2 * k + 2])
     assert "changed" not in chain.summary()
