@@ -11,6 +11,7 @@ from typing import Any
 
 from .._base.numerics import quiet
 from .._base.workers import checked_executor
+from .._check.ledger import Ledger
 from .._check.verify import AnyProof, Rejection, Verified, verify
 from .._model.describe import Limits
 from .._model.loops import LoopSet
@@ -96,7 +97,7 @@ class Run:
             raise self._out_of_time()
         return self._last
 
-    def verify(self, loops: LoopSet, proofs: Sequence[AnyProof]) -> Verified | Rejection:
+    def verify(self, loops: LoopSet, proofs: Sequence[AnyProof], ledger: Ledger | None = None) -> Verified | Rejection:
         """Run the exact check, on the executor if there is one."""
         # The first chunk is always done if it runs here, but the wait for another machine must end in time.
         executor = None if self.expired else self.executor
@@ -106,7 +107,7 @@ class Run:
                 self.remaining()
                 self.progress.show("checking the proof", done, total)
 
-        return verify(loops, proofs, executor, report)
+        return verify(loops, proofs, executor, report, ledger)
 
     def note(self, sentence: str) -> None:
         """Keep a sentence for the summary, on a route that ran or a limit that was reached."""

@@ -5,6 +5,7 @@ condition's matrix is linear in W and concave in the loop. So it is no less than
 *coefficients* below, each of which mixes that matrix over pairs of one loop and one corner.
 """
 
+import hashlib
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import NamedTuple, TypeAlias
@@ -23,6 +24,8 @@ from .definite import EPS, definite
 
 #: Numbers in one batch of products, and the order from which they are taken one at a time.
 BATCH, BATCHED_ORDER = 400_000, 100
+#: The dense matrices of a sparse loop's order that the check holds at once, in continuous and discrete time.
+CHECK_COPIES = 8, 20
 
 
 class Cell(NamedTuple):
@@ -137,6 +140,19 @@ class CellInequality:
         error += ((2 * direct + direct_miss) * (direct_miss + rounding * direct)).sum()
         variances = rule.mixing @ table[rule.left % len(table), rule.right] + 2 * error
         return np.where(np.isfinite(variances), variances, np.inf)
+
+    def digest(self) -> bytes:
+        """Return a fingerprint of all that `admissible` and `holds` depend on."""
+        net, condition = self._net, self._condition
+        numbers = net.shape, net.error, net.slack is None, condition.curvature, condition.noisy, condition.gamma
+        result = hashlib.sha256(repr(numbers).encode())
+        for stack in (self._W, *net.loops, *net.sizes, *(net.slack or ())):
+            result.update(repr(stack.shape).encode())
+            for matrix in stack if stack.ndim == 1 else [stack]:
+                for array in [matrix] if isinstance(matrix, np.ndarray) else sparse.find(matrix):
+                    result.update(repr((matrix.shape, array.shape, array.dtype)).encode())
+                    result.update(np.ascontiguousarray(array).data)
+        return result.digest()
 
     def _mixed(self, chunk: range) -> tuple[Array, Array, Array]:
         """Return the mixtures of F W, of W and of G G' for some coefficients."""

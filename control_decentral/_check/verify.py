@@ -15,6 +15,7 @@ from .._model.loops import LoopSet
 from .cells import CellInequality, CellProof, leaves
 from .corners import CornerPass
 from .inequality import Inequality
+from .ledger import Ledger
 from .proof import Proof
 
 AnyProof: TypeAlias = Proof | CellProof
@@ -62,8 +63,9 @@ def verify(
     proofs: Sequence[AnyProof],
     executor: Any = None,
     report: Report = lambda done, total: None,
+    ledger: Ledger | None = None,
 ) -> Verified | Rejection:
-    """Check each proof over the whole set, with an allowance for rounding."""
+    """Check each proof over the whole set, with an allowance for rounding. A `ledger` saves repeats."""
     if loops.is_rational:
         return _REJECTED
     variances = []
@@ -71,9 +73,10 @@ def verify(
         condition, own = proof.condition, loops.of(proof.condition.channel)
         if not _is_meaningful(condition, loops.discrete):
             return _REJECTED
-        outcome = (_check_cells if isinstance(proof, CellProof) else _check_common)(
-            own, proof, executor, report
-        )
+        if isinstance(proof, CellProof):
+            outcome = _check_cells(own, proof, executor, report, ledger)
+        else:
+            outcome = _check_common(own, proof, executor, report)
         if isinstance(outcome, Rejection):
             return outcome
         highest = np.finfo(float).max if condition.variance is None else condition.variance
@@ -121,12 +124,14 @@ class _CellPass:
         return self.cells[item[0]].holds(item[1])
 
 
-def _check_cells(loops: LoopSet, proof: Any, executor: Any, report: Report) -> float | Rejection:
-    cells = leaves(loops, proof)
-    if cells is None or not all(cell.admissible for cell in cells):
+def _check_cells(loops: LoopSet, proof: CellProof, executor: Any, report: Report, ledger: Ledger | None) -> float | Rejection:
+    if (cells := leaves(loops, proof)) is None:
         return _REJECTED
-    items, done = [(index, chunk) for index, cell in enumerate(cells) for chunk in cell.chunks], 0
-    with closing(results(_CellPass(cells), items, executor, lambda: report(done, len(items)))) as answers:
+    unchecked = [cell for cell in cells if ledger is None or cell not in ledger]
+    if not all(cell.admissible for cell in unchecked):
+        return _REJECTED
+    items, done = [(index, chunk) for index, cell in enumerate(unchecked) for chunk in cell.chunks], 0
+    with closing(results(_CellPass(unchecked), items, executor, lambda: report(done, len(items)))) as answers:
         for passed in answers:
             if passed is not True:
                 break

@@ -1,9 +1,13 @@
 """The cost of one closed loop, to rounding."""
 
+from collections.abc import Callable
+
 import numpy as np
+from scipy import sparse
 
 from .._base.arrays import Array, nonzeros, plus_transpose, to_dense
 from .._base.lyapunov import Lyapunov, change
+from .._base.squaring import UnstableError, gramian
 from .._check.definite import EPS, definite
 from .._lmi.balance import Balance, balance
 from .._lmi.subject import as_plant
@@ -11,6 +15,11 @@ from .._model.feedback import Loop
 
 #: A pole whose real part is under this share of the loop's size may be on the boundary, for all we can tell.
 DOUBTFUL = 1e-6
+#: From this order on, a sparse loop is solved by doubling. Up to the second, the Schur form has the last word
+#: on one that seems unstable.
+DOUBLING_ORDER, SCHUR_ORDER = 400, 1000
+#: The doubling ends at this residual. Every state gets the second noise, so that no unstable mode is missed.
+RESIDUAL, FAINT = 1e-16, 1e-14
 
 
 def units_of(sizes: Loop) -> Balance:
@@ -18,11 +27,15 @@ def units_of(sizes: Loop) -> Balance:
     return balance(as_plant(sizes))
 
 
-def exact_cost(loop: Loop, discrete: bool) -> float:
+def exact_cost(loop: Loop, discrete: bool, pause: Callable[[], object] = bool) -> float:
     """Return the squared H2 norm. It is inf if the loop is unstable, or within rounding of that."""
     if not np.isfinite(abs(loop.X).sum()):
         return np.inf
     units = units_of(loop.map(abs))
+    if sparse.issparse(loop.X) and loop.X.shape[0] >= DOUBLING_ORDER:
+        cost = _by_doubling(loop.in_units(units.states), units.rates, discrete, pause)
+        if cost < np.inf or loop.X.shape[0] > SCHUR_ORDER:
+            return cost
     X, B, C, D = loop.in_units(units.states).map(to_dense)
     equations = Lyapunov(X, discrete)
     if not equations.stable or (nonzeros(D) and not discrete):
@@ -34,6 +47,19 @@ def exact_cost(loop: Loop, discrete: bool) -> float:
     W += equations.covariance(change(X, W, discrete) + noise)
     cost = max(float(((C @ W) * C).sum()), 0.0) + float((D * D).sum())
     return cost if np.isfinite(cost) else np.inf
+
+
+def _by_doubling(loop: Loop, rates: Array, discrete: bool, pause: Callable[[], object]) -> float:
+    """Return the cost of a balanced sparse loop, without a Schur form."""
+    X, B, C, D = loop.map(sparse.csr_array)
+    if nonzeros(D) and not discrete:
+        return np.inf
+    level, noise = float((B * B).sum()) / len(rates), rates / rates.mean()
+    try:
+        W = gramian(X, float(discrete), B / (level or 1.0) ** 0.5, FAINT * noise, (0.0, RESIDUAL * noise), float, pause)
+    except UnstableError:
+        return np.inf
+    return level * max(float((C * (C @ W)).sum()), 0.0) + float((D * D).sum())
 
 
 def _is_stable(X: Array, equations: Lyapunov, rates: Array, discrete: bool) -> bool:

@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 from .._base.arrays import Array
 from .._call.run import OutOfTimeError, Run
+from .._check.ledger import Ledger
 from .._check.verify import AnyProof, Verified
 from .._model.condition import Condition
 from .._model.loops import LoopSet
 from .affine import can_depend
 from .cells import GOAL, CellSearch, Corner, Tiling, is_affordable
 from .common import CommonSearch
+from .large import LargeSearch, fits, is_large
 
 #: Under a time limit, this share of what is left is kept for checking the cells that were found.
 RESERVE = 0.5
@@ -86,15 +88,31 @@ class Prover:
 
     def _by_cells(self, loops: LoopSet, condition: Condition, highest: float) -> Finding:
         own, run = loops.of(condition.channel), self.run
+        large = Finding(None)
+        if condition.is_cost and is_large(own) and fits(own, run.settings.memory_limit):
+            search = LargeSearch(own, condition, run, highest)
+            large = self._checked(loops, search.search(), False, search.ledger)
+        if large.tight or large.refuted:
+            return large
         if not is_affordable(own, run.settings.memory_limit):
             note = (
                 "The set has too many parameters or states for a proof by cells, so the bound may be well "
                 "above the worst cost."
             )
-            return Finding(None, note=note)
-        with run.keeping(RESERVE):
-            tiling, cut = CellSearch(own, condition, run, highest).search(), run.expired
-        outcome = tiling.proof and run.verify(loops, [tiling.proof])
+            return large if large.note else Finding(None, note=note)
+        try:
+            with run.keeping(RESERVE):
+                tiling, cut = CellSearch(own, condition, run, highest).search(), run.expired
+            dense = self._checked(loops, tiling, cut)
+        except OutOfTimeError:
+            if large.verified is None:
+                raise
+            return large
+        is_worse = large.verified and not (dense.verified and dense.verified.bound < large.verified.bound)
+        return large if is_worse else dense
+
+    def _checked(self, loops: LoopSet, tiling: Tiling, cut: bool, ledger: Ledger | None = None) -> Finding:
+        outcome = tiling.proof and self.run.verify(loops, [tiling.proof], ledger)
         verified = outcome if isinstance(outcome, Verified) else None
         tight = tiling.tight and verified is not None
         return Finding(verified, tiling.worst, tiling.refuted, tight, _note(tiling, tight, cut))

@@ -107,11 +107,11 @@ class _Curvature:
 class Descent:
     """One run downhill. `parameters` and `value` are the best so far; `value` is None if the start has none.
 
-    `pause` is called before each value, and may raise to end the run.
+    `pause` is called before each value, and may raise to end the run. No step is taken that promises less than the share `negligible` of the tolerance.
     """
 
-    def __init__(self, objective: Objective, parameters: Array, pause: Callable[[], object]) -> None:
-        self._objective, self._pause, self._price = objective, pause, PRICE
+    def __init__(self, objective: Objective, parameters: Array, pause: Callable[[], object], negligible: float = NEGLIGIBLE) -> None:
+        self._objective, self._pause, self._price, self._negligible = objective, pause, PRICE, negligible
         self.parameters, self.value, self.evaluations = parameters, objective(parameters), 1
 
     def go(self, budget: int, tolerance: float) -> "Descent":
@@ -165,7 +165,7 @@ class Descent:
         weights = multipliers(products, values, costs, self._price)
         predicted = values - products @ weights
         gain = merit - predicted[:costs].max() - self._price * predicted[costs:].max(initial=0.0)
-        if not gain > (least := NEGLIGIBLE * self._slack(start, tolerance)):
+        if not gain > (least := self._negligible * self._slack(start, tolerance)):
             return None
         active, smooth = np.flatnonzero(weights), np.count_nonzero(weights) == 1
         low, high, length, found = 0.0, np.inf, min(1.0, (2 + self._price * start.excess) / gain), None

@@ -1,0 +1,177 @@
+"""A Gramian of a large sparse loop as a sum of thin factors, by the alternating-direction iteration (ADI).
+
+The equation is that of `lyapunov`, with the noise x x' for a few columns x. With E = I + curvature X / 2,
+a step at the pivot p solves (p E - X) V = x, adds 2 p V V' to the Gramian, and leaves x - 2 p E V for the
+next. A complex pivot stands for its conjugate too, and the sums stay real (Benner, Kuerschner and Saak).
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from .arrays import Array, Matrix
+
+#: The steps of Arnoldi's iteration towards the fastest poles, and towards the slowest.
+FAST_STEPS, SLOW_STEPS = 12, 8
+#: Pivots are used in cycles of at most this many, and fewer if those shrink every mode seen to the second.
+CYCLE, SHRUNK = 5, 0.03
+#: They are chosen anew after a cycle that leaves more than this share of the noise.
+STALLED = 0.25
+#: A pivot counts as real if its imaginary part is under this share of its real part.
+NEARLY_REAL = 0.5
+#: The loop is unstable once the noise has grown by this factor.
+BLOWN_UP = 1e8
+
+
+def factored(matrix: Matrix) -> Any:
+    """Return a sparse LU factorization with little fill, or raise LinAlgError."""
+    try:
+        return splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, relax=1, panel_size=1)
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError(str(error)) from None
+
+
+class Pencil:
+    """Solves with p E - X, for any pivots p. It keeps the factorizations."""
+
+    def __init__(self, X: Matrix, curvature: float) -> None:
+        self.X, self.curvature, self._factors = X, curvature, dict[complex, Any]()
+        # Both on one pattern, so that a pivot's matrix is a sum of two vectors.
+        both = sparse.csc_array(X + 1j * sparse.eye_array(X.shape[0]))
+        self._pattern, self._own, self._identity = both, both.data.real, both.data.imag
+
+    def solve(self, pivot: complex, right: Array, adjoint: bool = False) -> Array:
+        """Apply the inverse, or its conjugate transpose."""
+        if pivot not in self._factors:
+            values = pivot * self._identity + (pivot * self.curvature / 2 - 1) * self._own
+            pattern = self._pattern
+            self._factors[pivot] = factored(
+                sparse.csc_array((values, pattern.indices, pattern.indptr), pattern.shape)
+            )
+        return np.ascontiguousarray(self._factors[pivot].solve(right, "H" if adjoint else "N"))
+
+    def lifted(self, columns: Array, adjoint: bool = False) -> Array:
+        """Apply E, or its transpose."""
+        if not self.curvature:
+            return columns
+        return columns + self.curvature / 2 * ((self.X.T if adjoint else self.X) @ columns)
+
+    def poles(self, start: Array) -> Array:
+        """Return rough values of some poles of inv(E) X that a vector excites, mirrored to the right."""
+        fast = ritz_values(self.X.dot, start, FAST_STEPS)
+        near = 1e-9 * float(abs(fast).max() or 1.0)
+        slow = near - 1 / ritz_values(lambda vector: self.solve(near, vector), start, SLOW_STEPS)
+        poles = np.r_[fast / (1 + self.curvature * fast / 2), slow]
+        poles = poles[np.isfinite(poles) & (poles != 0)]
+        return np.maximum(abs(poles.real), 1e-3 * abs(poles)) + 1j * abs(poles.imag)
+
+    def pivots(self, start: Array) -> list[complex]:
+        """Return a cycle of pivots, each at the pole that those before it shrink least (Penzl)."""
+        if not len(poles := self.poles(start)):
+            raise np.linalg.LinAlgError("the loop has no poles to go by")
+        chosen, left = list[complex](), np.ones(len(poles))
+        pivot: complex = float(np.sqrt(abs(poles).min() * abs(poles).max()))
+        while len(chosen) < CYCLE and left.max() > SHRUNK:
+            chosen.append(pivot)
+            for each in {pivot, pivot.conjugate()}:
+                left *= abs((poles - each) / (poles + each.conjugate())) ** 2
+            pole = poles[np.argmax(left)]
+            pivot = complex(pole) if pole.imag > NEARLY_REAL * pole.real else float(abs(pole))
+        return chosen
+
+
+class _Step(NamedTuple):
+    """One solve, and the one or two factors that it adds."""
+
+    pivot: complex
+    factors: tuple[Array, ...]
+
+
+class Factors:
+    """The Gramian for some columns of noise. It is `settled` if they have died out within `steps` solves.
+
+    The columns of each of the `groups` must shrink to the share `tolerance` of their own squared norm.
+    """
+
+    def __init__(
+        self,
+        pencil: Pencil,
+        noise: Array,
+        groups: Array,
+        tolerance: float,
+        steps: int,
+        pivots: list[complex] | None = None,
+    ) -> None:
+        self._pencil, self._steps, self.settled = pencil, list[_Step](), False
+        first = np.bincount(groups, np.einsum("ij,ij->j", noise, noise))
+        weights = 1 / np.where(first > 0, first, np.inf)[groups]
+        #: The first cycle, which suits similar loops too.
+        self.pivots = cycle = pivots or pencil.pivots(noise @ weights**0.5)
+        left = float(np.count_nonzero(first))
+        while len(self._steps) < steps:
+            before = left
+            for pivot in cycle:
+                noise = self._step(pivot, noise)
+                left = float(np.einsum("ij,ij->j", noise, noise) @ weights)
+                if not tolerance < left < BLOWN_UP:
+                    self.settled = left <= tolerance
+                    return
+            if left > STALLED * before:
+                cycle = pencil.pivots(noise @ weights**0.5)
+
+    def __iter__(self) -> Iterator[Array]:
+        """Yield the factors Y. The Gramian is the sum of Y Y'."""
+        return (factor for step in self._steps for factor in step.factors)
+
+    def backward(self, pulls: list[Array]) -> Iterator[tuple[Array, Array]]:
+        """Take the gradients of a number by the factors, and yield a pair (U, Y) for each, the last first.
+
+        The gradient by X is the sum of U Y'. That by the noise follows as a last pair, with an empty Y.
+        """
+        pencil, later, pulls = self._pencil, np.zeros(pulls[0].shape), list(pulls)
+        half = pencil.curvature / 2
+        for pivot, factors in reversed(self._steps):
+            scale, ratio, stretch = _coefficients(pivot)
+            own = [pulls.pop() for _ in factors][::-1]
+            pull = scale * (own[0] - scale * pencil.lifted(later, adjoint=True))
+            if pivot.imag:
+                pull = pull + 1j * (ratio * pull + scale * stretch * own[1])
+            solved = pencil.solve(pivot, pull, adjoint=True)
+            U = solved * ((1 - half * pivot.conjugate()) / scale)
+            if pivot.imag:
+                yield (U.imag - ratio * U.real) / stretch, factors[1]
+            yield (U.real - half * scale * later if half else U.real), factors[0]
+            later = later + solved.real
+        yield later, np.zeros((0, later.shape[1]))
+
+    def _step(self, pivot: complex, noise: Array) -> Array:
+        """Add the factors of one pivot, and return the noise that is left."""
+        (scale, ratio, stretch), V = _coefficients(pivot), self._pencil.solve(pivot, noise)
+        factors = (scale * (V.real + ratio * V.imag), scale * stretch * V.imag) if pivot.imag else (scale * V,)
+        self._steps.append(_Step(pivot, factors))
+        return noise - scale * self._pencil.lifted(factors[0])
+
+
+def _coefficients(pivot: complex) -> tuple[float, float, float]:
+    """Return the numbers that turn a solve into factors."""
+    if not pivot.imag:
+        return (2 * pivot.real) ** 0.5, 0.0, 1.0
+    return 2 * pivot.real**0.5, pivot.real / pivot.imag, abs(pivot / pivot.imag)
+
+
+def ritz_values(apply: Any, start: Array, steps: int) -> Array:
+    """Return the eigenvalues of an operator's projection on a Krylov space."""
+    basis, projected = np.zeros((steps + 1, len(start))), np.zeros((steps + 1, steps))
+    basis[0] = start / np.linalg.norm(start)
+    for k in range(steps):
+        image = apply(basis[k]).astype(float, copy=False)
+        projected[: k + 1, k] = basis[: k + 1] @ image
+        image -= projected[: k + 1, k] @ basis[: k + 1]
+        projected[k + 1, k] = np.sqrt(image @ image)
+        if not projected[k + 1, k] > 1e-7 * abs(projected[:, k]).max():
+            break
+        basis[k + 1] = image / projected[k + 1, k]
+    return np.linalg.eigvals(projected[: k + 1, : k + 1]).astype(complex)

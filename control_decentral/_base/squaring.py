@@ -1,0 +1,115 @@
+"""The dense Gramian of one large sparse loop, by Smith's doubling in place, in single or double precision.
+
+The equation is that of `lyapunov`. A sum W that has reached the power T of the loop's Cayley transform
+leaves the residual T noise T'. Each doubling adds T W T' to the sum, and squares T.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
+
+from .adi import Pencil
+from .arrays import Array, Matrix
+
+#: The dense matrices that a solve holds at once, the result included.
+COPIES = 4
+#: The most doublings, and the size of a power at which the loop is unstable.
+DOUBLINGS, DIVERGED = 40, 1e12
+#: The vectors that probe the residual, and the steps that turn them towards its largest part.
+PROBES, PROBING_STEPS = 4, 3
+#: Dense matrices are transposed in tiles of this order, which fit the processor's cache.
+TILE = 256
+
+
+class UnstableError(Exception):
+    """The powers do not die out."""
+
+
+def gramian(
+    X: Matrix,
+    curvature: float,
+    B: Matrix,
+    extra: Array,
+    allowed: tuple[float, Array],
+    dtype: Any,
+    pause: Callable[[], object] = bool,
+) -> Array:
+    """Return the Gramian W of a balanced loop for the noise B B' + diag(extra), which should be near 1.
+
+    With `allowed` as (a, e), the sum ends when its residual looks to be under a W + diag(e).
+    """
+    rng, n = np.random.default_rng(0), X.shape[0]
+    try:
+        W, T = _first_steps(Pencil(X, curvature), B, extra, dtype)
+    except np.linalg.LinAlgError:
+        raise UnstableError from None
+    probes = rng.standard_normal((n, PROBES))
+    for _ in range(DOUBLINGS):
+        pause()
+        _add_image(W, T)
+        excess = _residual(W, T, B, extra, allowed, probes)
+        if excess <= 1:
+            return W
+        pause()
+        T = _flushed(T @ T)
+        if not max(T.max(), -T.min()) < DIVERGED:
+            break
+    raise UnstableError
+
+
+def _first_steps(pencil: Pencil, B: Matrix, extra: Array, dtype: Any) -> tuple[Array, Array]:
+    n = len(extra)
+    pivot = pencil.pivots(np.random.default_rng(0).standard_normal(n))[0].real
+    M = _flushed(pencil.solve(pivot, np.eye(n)).astype(dtype))
+    W = 2 * pivot * M @ (B @ (B.T @ M.T) + extra[:, None] * M.T).astype(dtype)
+    T = sparse.csr_array(2 * pencil.X, dtype=dtype) @ M
+    T[np.diag_indices(n)] += 1
+    return _flushed(W), T
+
+
+def _add_image(W: Array, T: Array) -> None:
+    """Add T W T' to W. By way of a Cholesky factor, that takes little more than one product."""
+    # The transposes are what LAPACK takes without a copy.
+    root, failed = get_lapack_funcs("potrf", (W,))(W.T, lower=False, clean=False)
+    if failed:
+        W += T @ (T @ W).T
+    else:
+        trmm, syrk = get_blas_funcs(("trmm", "syrk"), (W,))
+        syrk(1.0, _flushed(trmm(1.0, _flushed(root), T.T)), 1.0, W.T, trans=1, overwrite_c=True)
+    mirror(W)
+    _flushed(W)
+
+
+def mirror(W: Array) -> None:
+    """Copy the lower triangle to the upper one."""
+    for start in range(0, len(W), TILE):
+        own = slice(start, start + TILE)
+        W[own, own] = np.tril(W[own, own]) + np.tril(W[own, own], -1).T
+        W[:start, own] = W[own, :start].T
+
+
+def _residual(W: Array, T: Array, B: Matrix, extra: Array, allowed: tuple[float, Array], probes: Array) -> float:
+    """Estimate the residual at the power T^2 as a multiple of what is allowed, by power iteration."""
+    share, floor = allowed
+    scale = (share * W.diagonal() + floor)[:, None]
+    for _ in range(PROBING_STEPS):
+        probes = (probes / np.maximum(np.linalg.norm(probes, axis=0), 1e-300)).astype(W.dtype)
+        ahead = (probes.T @ T @ T).T
+        pushed = B @ (B.T @ ahead) + extra[:, None] * ahead
+        room = floor @ probes**2 + (share and share * ((W @ probes) * probes).sum(axis=0))
+        if not (excess := float(((ahead * pushed).sum(axis=0) / np.maximum(room, 1e-300)).max())) <= 1:
+            break
+        probes = T @ (T @ pushed.astype(W.dtype)) / scale
+    return excess
+
+
+def _flushed(matrix: Array) -> Array:
+    """Drop the entries whose products could be subnormal, as those are slow."""
+    rows, negligible = matrix.T if matrix.flags.f_contiguous else matrix, np.finfo(matrix.dtype).tiny ** (1 / 3)
+    for start in range(0, len(rows), TILE // 8):
+        part = rows[start : start + TILE // 8]
+        part *= abs(part) > negligible
+    return matrix

@@ -1,0 +1,37 @@
+"""Remembers which large cells have passed the check, so that a search's own test need not be made again."""
+
+from collections.abc import Callable
+from contextlib import closing
+from typing import Any
+
+from .._base.workers import results
+from .cells import CellInequality
+
+
+class Ledger:
+    """Only the check itself makes an entry, which is a digest of all the numbers that it read."""
+
+    def __init__(self) -> None:
+        self._passed: set[bytes] = set()
+
+    def first_failure(
+        self, cell: CellInequality, executor: Any, report: Callable[[int, int], None]
+    ) -> int | None:
+        """Check a cell. Return a coefficient that fails, or -1 if the matrices do not fit; None if it passes."""
+        if not cell.admissible:
+            return -1
+        # The coefficients in the middle of the list are far from the corners, and the likeliest to fail.
+        chunks, done = cell.chunks, 0
+        chunks = chunks[len(chunks) // 2 :] + chunks[: len(chunks) // 2]
+        with closing(results(cell.holds, chunks, executor, lambda: report(done, len(chunks)))) as answers:
+            for passed in answers:
+                if passed is not True:
+                    break
+                done += 1
+        if done < len(chunks):
+            return chunks[done].start
+        self._passed.add(cell.digest())
+        return None
+
+    def __contains__(self, cell: CellInequality) -> bool:
+        return cell.digest() in self._passed

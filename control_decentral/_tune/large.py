@@ -1,0 +1,178 @@
+"""The search on large sparse plants. It descends on sketched costs, and its starts need no Riccati equation.
+
+Requirements have no sketch. Under them, and for loops that ring too long to sketch, it is the dense search.
+"""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from .._base.arrays import Array, row_norms
+from .._call.run import Run
+from .._lmi.balance import balance
+from .._lmi.scale import rough_scale
+from .._model.describe import Problem
+from .._model.regions import Place
+from .._model.sets import hulls
+from .._prove.sketch import FEW_MIXTURES, MIXTURES, is_worth_sketching
+from .._prove.sketched_worst import SketchedLandscape
+from .descent import Descent
+from .forms import Form
+from .objective import Limit
+from .search import Search
+from .sketched import SketchedCosts, SparseInterconnection
+from .starts import SMALL
+from .tuner import CARE, STABILIZING_CARE, Optimum, Tuner
+
+logger = logging.getLogger(__name__)
+
+#: Stabilizing takes at most this many stages of so many values. It ends after the third count of idle ones.
+STAGES, STAGE_VALUES, IDLE_STAGES = 40, 4, 4
+#: After each stage, it tries to keep only these shares of the shift, with responses of at most so many solves.
+SHARES, STAGE_STEPS = (0.0, 0.25, 0.5, 0.75, 0.9), 40
+#: The values that one descent may take, and the change in the cost's logarithm that a sketch can resolve.
+VALUES, RESOLVED = 150, 3e-4
+#: A step is not taken if it promises less than this share of that.
+NEGLIGIBLE = 0.1
+
+
+def is_sketchable(form: Form) -> bool:
+    """Whether the loops that a form closes are large and sparse enough for sketches to pay."""
+    parts = hulls(form.task.plants)
+    if not all(each.nominal.is_sparse for each in parts):
+        return False
+    K = abs(form.stack(np.ones(form.size), as_sparse=True))
+    sizes = parts[0].sizes(True)
+    sizes = sizes._replace(D22=sparse.csr_array(sizes.D22.shape))
+    return is_worth_sketching(SparseInterconnection(form, sizes).loop(K).X)
+
+
+@dataclass(frozen=True, eq=False)
+class SketchedTuner(Tuner):
+    """A tuner without limits whose values are estimates."""
+
+    @property
+    def budget(self) -> int:
+        """The values that one descent may take."""
+        return VALUES
+
+    def improved(
+        self, start: Array, tolerance: float, budget: int, pause: Callable[[], object]
+    ) -> Optimum | None:
+        """Stabilize some parameters if need be, and descend. Return None if they could not be stabilized."""
+        descent = Descent(SketchedCosts(self.form, self.plants, start, CARE, MIXTURES), start, pause, NEGLIGIBLE)
+        if descent.value is None:
+            if (found := self.stabilized(start, pause)) is None:
+                return None
+            descent = Descent(SketchedCosts(self.form, self.plants, found, CARE, MIXTURES), found, pause, NEGLIGIBLE)
+        value = descent.go(budget, max(tolerance, RESOLVED)).value
+        logger.info("a sketched descent took %d values", descent.evaluations)
+        return value and Optimum(descent.parameters, value.log, 0.0)
+
+    def stabilized(self, parameters: Array, pause: Callable[[], object]) -> Array | None:
+        """Shift the poles until the responses die out quickly, descend, and take the shift back in steps."""
+        costs = SketchedCosts(self.form, self.plants, parameters, STABILIZING_CARE, FEW_MIXTURES)
+        shift, idle = costs.rate / 4, 0
+
+        def descent_at(shift: float, steps: int | None) -> Descent:
+            pause()
+            return Descent(partial(costs, shift=shift, steps=steps), parameters, pause)
+
+        while (descent := descent_at(shift, STAGE_STEPS)).value is None:
+            if (shift := 3 * shift) > 1e9 * costs.rate:
+                return None
+        for _ in range(STAGES):
+            parameters = descent.go(STAGE_VALUES * (1 + 2 * idle), RESOLVED).parameters
+            logger.info("stabilizing at a shift of %.3g", shift)
+            # A loop that stays lightly damped needs patience.
+            trials = ((share, descent_at(share * shift, None if idle else STAGE_STEPS)) for share in SHARES)
+            share, descent = next(((a, b) for a, b in trials if b.value), (1.0, descent))
+            shift, idle = share * shift, (idle + 1) * (share > SHARES[-2])
+            if not shift:
+                return parameters
+            if idle > IDLE_STAGES:
+                break
+        return None
+
+
+class SketchedSearch(Search):
+    """A search that works on few plants, since each costs much. `dense` says if dense matrices would fit."""
+
+    def __init__(self, problem: Problem, run: Run, dense: bool) -> None:
+        super().__init__(problem, run)
+        self._dense, self.is_sketched, self._corners, self._settled = dense, True, self.plants, list[Optimum]()
+
+    def tuner(self, form: Form, limits: Sequence[Limit] = ()) -> Tuner:
+        """Return the descents at the present working plants."""
+        if limits or not self.is_sketched:
+            return super().tuner(form, limits)
+        return SketchedTuner(form, tuple(self.plants))
+
+    def explore(self, form: Form, known: Sequence[Array]) -> list[Optimum]:
+        """Stabilize the plant in the middle, and descend at the corner that is then the worst."""
+        for start in [*known, *_starts(form)]:
+            self.plants = []
+            self.add(Place(self._regions[0], self._regions[0].centre))
+            tuner = SketchedTuner(form, tuple(self.plants))
+            if (stable := tuner.stabilized(start, self._pause)) is None:
+                continue
+            self.plants = []
+            self.add(self._worst(form, stable))
+            if found := self.rough(form, [stable]):
+                self._settled = found
+                self._run.note("The plant is large and sparse, so estimates of the cost steered the search.")
+                return found
+        if not self._dense:
+            return []
+        self._run.note("The loops rang too long for estimates of the cost, so the search used dense matrices.")
+        self.is_sketched, self.plants = False, self._corners
+        return super().explore(form, known)
+
+    def polished(
+        self, form: Form, start: Array, limits: Sequence[Limit] = (), tolerance: float = RESOLVED
+    ) -> Optimum | None:
+        """Descend until no worse plant is found. The end of `explore` is as settled as sketches allow."""
+        for found in self._settled if not limits else ():
+            self._settled = []
+            if start is found.parameters and (self._run.expired or not self._add_worse_plants(form, found, ())):
+                return found
+        return super().polished(form, start, limits, tolerance)
+
+    def _add_worse_plants(self, form: Form, found: Optimum, limits: Sequence[Limit]) -> bool:
+        if limits or not self.is_sketched:
+            return super()._add_worse_plants(form, found, limits)
+        return self.add(self._worst(form, found.parameters))
+
+    def _worst(self, form: Form, parameters: Array) -> Place:
+        """Return the costliest corner."""
+        if len(self._regions) == self._regions[0].count == 1:
+            return Place(self._regions[0], self._regions[0].centre)
+        controller, count = form.controller(parameters), FEW_MIXTURES
+        found = [SketchedLandscape(each, controller, count).search(self._pause) for each in self._regions]
+        worst = int(np.argmax([values[0] for _, values in found]))
+        return Place(self._regions[worst], found[worst][0][0])
+
+
+def _starts(form: Form) -> list[Array]:
+    """Return no gain at all; for free stations, random ones that have little effect."""
+    if form.terms:
+        return [np.zeros(form.size)]
+    plant, rng = form.task.plant.shifted(form.task.discrete), np.random.default_rng(0)
+    scale, (m, p), k = rough_scale(plant, balance(plant.map(abs))), form.mask.shape, form.order
+    read = row_norms(plant.C2 * scale.states)
+    rows, columns, owners, factors = form.free
+    starts = []
+    for speed in (1.0, 4.0):
+        rates = speed * np.median(scale.rates) * np.exp(rng.uniform(-1, 0, k))
+        rates = -np.expm1(-rates) if form.task.discrete else rates
+        sizes = np.r_[SMALL * scale.inputs, rates][rows] / np.r_[np.where(read > 0, read, 1), np.ones(k)][columns]
+        values = rng.normal(size=len(rows)) * sizes * ((rows < m) != (columns < p))
+        poles = (rows >= m) & (rows - m == columns - p)
+        values[poles] = -rates[rows[poles] - m]
+        starts.append(np.zeros(form.size))
+        starts[-1][owners] = values / factors
+    return starts
