@@ -91,7 +91,9 @@ def mirror(W: Array) -> None:
         W[:start, own] = W[own, :start].T
 
 
-def _residual(W: Array, T: Array, B: Matrix, extra: Array, allowed: tuple[float, Array], probes: Array) -> float:
+def _residual(
+    W: Array, T: Array, B: Matrix, extra: Array, allowed: tuple[float, Array], probes: Array
+) -> float:
     """Estimate the residual at the power T^2 as a multiple of what is allowed, by power iteration."""
     share, floor = allowed
     scale = (share * W.diagonal() + floor)[:, None]
@@ -108,7 +110,10 @@ def _residual(W: Array, T: Array, B: Matrix, extra: Array, allowed: tuple[float,
 
 def _flushed(matrix: Array) -> Array:
     """Drop the entries whose products could be subnormal, as those are slow."""
-    rows, negligible = matrix.T if matrix.flags.f_contiguous else matrix, np.finfo(matrix.dtype).tiny ** (1 / 3)
+    rows, negligible = (
+        matrix.T if matrix.flags.f_contiguous else matrix,
+        np.finfo(matrix.dtype).tiny ** (1 / 3),
+    )
     for start in range(0, len(rows), TILE // 8):
         part = rows[start : start + TILE // 8]
         part *= abs(part) > negligible

@@ -97,7 +97,9 @@ class Run:
             raise self._out_of_time()
         return self._last
 
-    def verify(self, loops: LoopSet, proofs: Sequence[AnyProof], ledger: Ledger | None = None) -> Verified | Rejection:
+    def verify(
+        self, loops: LoopSet, proofs: Sequence[AnyProof], ledger: Ledger | None = None
+    ) -> Verified | Rejection:
         """Run the exact check, on the executor if there is one."""
         # The first chunk is always done if it runs here, but the wait for another machine must end in time.
         executor = None if self.expired else self.executor

@@ -144,7 +144,14 @@ class CellInequality:
     def digest(self) -> bytes:
         """Return a fingerprint of all that `admissible` and `holds` depend on."""
         net, condition = self._net, self._condition
-        numbers = net.shape, net.error, net.slack is None, condition.curvature, condition.noisy, condition.gamma
+        numbers = (
+            net.shape,
+            net.error,
+            net.slack is None,
+            condition.curvature,
+            condition.noisy,
+            condition.gamma,
+        )
         result = hashlib.sha256(repr(numbers).encode())
         for stack in (self._W, *net.loops, *net.sizes, *(net.slack or ())):
             result.update(repr(stack.shape).encode())

@@ -17,7 +17,10 @@ class Ledger:
     def first_failure(
         self, cell: CellInequality, executor: Any, report: Callable[[int, int], None]
     ) -> int | None:
-        """Check a cell. Return a coefficient that fails, or -1 if the matrices do not fit; None if it passes."""
+        """Check a cell.
+
+        Return a coefficient that fails, or -1 if the matrices do not fit; None if it passes.
+        """
         if not cell.admissible:
             return -1
         # The coefficients in the middle of the list are far from the corners, and the likeliest to fail.

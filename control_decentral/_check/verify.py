@@ -124,7 +124,9 @@ class _CellPass:
         return self.cells[item[0]].holds(item[1])
 
 
-def _check_cells(loops: LoopSet, proof: CellProof, executor: Any, report: Report, ledger: Ledger | None) -> float | Rejection:
+def _check_cells(
+    loops: LoopSet, proof: CellProof, executor: Any, report: Report, ledger: Ledger | None
+) -> float | Rejection:
     if (cells := leaves(loops, proof)) is None:
         return _REJECTED
     unchecked = [cell for cell in cells if ledger is None or cell not in ledger]

@@ -56,7 +56,15 @@ def _by_doubling(loop: Loop, rates: Array, discrete: bool, pause: Callable[[], o
         return np.inf
     level, noise = float((B * B).sum()) / len(rates), rates / rates.mean()
     try:
-        W = gramian(X, float(discrete), B / (level or 1.0) ** 0.5, FAINT * noise, (0.0, RESIDUAL * noise), float, pause)
+        W = gramian(
+            X,
+            float(discrete),
+            B / (level or 1.0) ** 0.5,
+            FAINT * noise,
+            (0.0, RESIDUAL * noise),
+            float,
+            pause,
+        )
     except UnstableError:
         return np.inf
     return level * max(float((C * (C @ W)).sum()), 0.0) + float((D * D).sum())

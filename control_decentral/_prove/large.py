@@ -49,7 +49,8 @@ LOOSEST = 10.0
 HALVABLE = 6.0
 #: The operations of one Gramian over n^3, and of one product of the check over n^2.
 GRAMIAN_WORK, PRODUCT_WORK = 12.0, 400.0
-#: The most work of one cell. Halving may take the second times that of the first cell, and at least the third.
+#: The most work of one cell. Halving may take the second times that of the first cell, and at least the
+#: third.
 MOST_WORK, HALVING, LEAST_WORK = 1e14, 8.0, 1e12
 #: The steps of Arnoldi's iteration that estimate what an edge needs.
 NEED_STEPS = 12
@@ -194,7 +195,9 @@ class _PieceSearch:
             self._run.remaining()
             balanced = loop.in_units(self._units)
             if best is None:
-                sketch = replace(sketch_for(balanced, self._rates, self._discrete, FEW_MIXTURES), steps=4 * STEPS)
+                sketch = replace(
+                    sketch_for(balanced, self._rates, self._discrete, FEW_MIXTURES), steps=4 * STEPS
+                )
             if (response := sketch(balanced)) is None:
                 return self._refute(point, loop)
             sketch = replace(sketch, pivots=response.factors.pivots)
@@ -210,7 +213,9 @@ class _PieceSearch:
             raise UnfitCornerError(point)
 
     def _padding_for(self, share: float, recipe: Recipe) -> ShiftedPadding | None:
-        loop, units = (self._model, self._units) if recipe.transposed else (self._model.transposed(), 1 / self._units)
+        loop, units = (
+            (self._model, self._units) if recipe.transposed else (self._model.transposed(), 1 / self._units)
+        )
         loop = loop.in_units(units)
         sketch = replace(sketch_for(loop, self._rates, self._discrete), steps=4 * STEPS)
         return ShiftedPadding.adding(share, recipe, loop, units, sketch, self._precise)
@@ -231,7 +236,12 @@ class _PieceSearch:
             self._padding, self._solved, self._held, self._costliest = padding, {}, 0.0, (0.0, None, None)
             try:
                 outcome = self._tested(self._net)
-                logger.info("%s at a share of %.3g: %s", recipe, share, outcome[::-1][0] if isinstance(outcome, _Cover) else outcome)
+                logger.info(
+                    "%s at a share of %.3g: %s",
+                    recipe,
+                    share,
+                    outcome[::-1][0] if isinstance(outcome, _Cover) else outcome,
+                )
                 if isinstance(outcome, _Cover):
                     return outcome
                 if not outcome.rounding:
@@ -289,7 +299,9 @@ class _PieceSearch:
             self._held += cell.W.nbytes
             return _Cover([cell], float(variances.max()))
         corner = range(own[worst], own[worst] + 1)
-        if failed is not None and (failed in own or failed < 0 or (net is self._net and not inequality.holds(corner))):
+        if failed is not None and (
+            failed in own or failed < 0 or (net is self._net and not inequality.holds(corner))
+        ):
             return _Failure(np.zeros(0), rounding=True)
         return _Failure(self._needs(net, cell.W, worst))
 

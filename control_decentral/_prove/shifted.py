@@ -71,10 +71,15 @@ class ShiftedPadding:
         """Return the matrix of a corner of a centred net; None if the shift makes that loop unstable."""
         X, B, _, _ = (loop.transposed() if self.transposed else loop).in_units(self.units)
         # In discrete time, A grows by the factor 1 + shift.
-        X = sparse.csr_array(X * (1 + self.discrete * self.shift) + self.shift * sparse.eye_array(len(self.E)))
+        X = sparse.csr_array(
+            X * (1 + self.discrete * self.shift) + self.shift * sparse.eye_array(len(self.E))
+        )
         level = float(np.mean(row_norms(B) ** 2 + self.E))
         residual = PRECISE_RESIDUAL if self.precise else RESIDUAL
-        allowed, dtype = (residual * 2 * self.shift, residual * self.E / level), float if self.precise else "f"
+        allowed, dtype = (
+            (residual * 2 * self.shift, residual * self.E / level),
+            float if self.precise else "f",
+        )
         try:
             W = gramian(X, float(self.discrete), B / level**0.5, self.E / level, allowed, dtype, pause)
         except UnstableError:
@@ -102,7 +107,10 @@ class ShiftedPadding:
 
 
 def _shifted(sketch: Sketch, shift: float) -> Sketch:
-    """Move the poles to the right. A sketch's own shift moves them left, and divides a discrete A by 1 + shift."""
+    """Move the poles to the right.
+
+    A sketch's own shift moves them left, and divides a discrete A by 1 + shift.
+    """
     return replace(sketch, shift=-shift / (1 + sketch.discrete * shift))
 
 

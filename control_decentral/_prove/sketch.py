@@ -138,7 +138,9 @@ class Response:
             if len(Y):
                 total += _row_products(into_shifted @ U + out @ outputs.pop(), states @ Y)
             elif noises.nnz:
-                total += _row_products(into @ U[:, : sketch.mixing.shape[1]], to_dense(noises @ sketch.mixing))
+                total += _row_products(
+                    into @ U[:, : sketch.mixing.shape[1]], to_dense(noises @ sketch.mixing)
+                )
         return 2 * total / self.cost
 
     def _pulls(self) -> list[Array]:

@@ -107,10 +107,17 @@ class _Curvature:
 class Descent:
     """One run downhill. `parameters` and `value` are the best so far; `value` is None if the start has none.
 
-    `pause` is called before each value, and may raise to end the run. No step is taken that promises less than the share `negligible` of the tolerance.
+    `pause` is called before each value, and may raise to end the run. No step is taken that promises less
+    than the share `negligible` of the tolerance.
     """
 
-    def __init__(self, objective: Objective, parameters: Array, pause: Callable[[], object], negligible: float = NEGLIGIBLE) -> None:
+    def __init__(
+        self,
+        objective: Objective,
+        parameters: Array,
+        pause: Callable[[], object],
+        negligible: float = NEGLIGIBLE,
+    ) -> None:
         self._objective, self._pause, self._price, self._negligible = objective, pause, PRICE, negligible
         self.parameters, self.value, self.evaluations = parameters, objective(parameters), 1
 

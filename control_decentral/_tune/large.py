@@ -32,7 +32,8 @@ logger = logging.getLogger(__name__)
 
 #: Stabilizing takes at most this many stages of so many values. It ends after the third count of idle ones.
 STAGES, STAGE_VALUES, IDLE_STAGES = 40, 4, 4
-#: After each stage, it tries to keep only these shares of the shift, with responses of at most so many solves.
+#: After each stage, it tries to keep only these shares of the shift, with responses of at most so many
+#: solves.
 SHARES, STAGE_STEPS = (0.0, 0.25, 0.5, 0.75, 0.9), 40
 #: The values that one descent may take, and the change in the cost's logarithm that a sketch can resolve.
 VALUES, RESOLVED = 150, 3e-4
@@ -64,11 +65,15 @@ class SketchedTuner(Tuner):
         self, start: Array, tolerance: float, budget: int, pause: Callable[[], object]
     ) -> Optimum | None:
         """Stabilize some parameters if need be, and descend. Return None if they could not be stabilized."""
-        descent = Descent(SketchedCosts(self.form, self.plants, start, CARE, MIXTURES), start, pause, NEGLIGIBLE)
+        descent = Descent(
+            SketchedCosts(self.form, self.plants, start, CARE, MIXTURES), start, pause, NEGLIGIBLE
+        )
         if descent.value is None:
             if (found := self.stabilized(start, pause)) is None:
                 return None
-            descent = Descent(SketchedCosts(self.form, self.plants, found, CARE, MIXTURES), found, pause, NEGLIGIBLE)
+            descent = Descent(
+                SketchedCosts(self.form, self.plants, found, CARE, MIXTURES), found, pause, NEGLIGIBLE
+            )
         value = descent.go(budget, max(tolerance, RESOLVED)).value
         logger.info("a sketched descent took %d values", descent.evaluations)
         return value and Optimum(descent.parameters, value.log, 0.0)
@@ -104,7 +109,12 @@ class SketchedSearch(Search):
 
     def __init__(self, problem: Problem, run: Run, dense: bool) -> None:
         super().__init__(problem, run)
-        self._dense, self.is_sketched, self._corners, self._settled = dense, True, self.plants, list[Optimum]()
+        self._dense, self.is_sketched, self._corners, self._settled = (
+            dense,
+            True,
+            self.plants,
+            list[Optimum](),
+        )
 
     def tuner(self, form: Form, limits: Sequence[Limit] = ()) -> Tuner:
         """Return the descents at the present working plants."""
@@ -128,7 +138,9 @@ class SketchedSearch(Search):
                 return found
         if not self._dense:
             return []
-        self._run.note("The loops rang too long for estimates of the cost, so the search used dense matrices.")
+        self._run.note(
+            "The loops rang too long for estimates of the cost, so the search used dense matrices."
+        )
         self.is_sketched, self.plants = False, self._corners
         return super().explore(form, known)
 
@@ -138,7 +150,9 @@ class SketchedSearch(Search):
         """Descend until no worse plant is found. The end of `explore` is as settled as sketches allow."""
         for found in self._settled if not limits else ():
             self._settled = []
-            if start is found.parameters and (self._run.expired or not self._add_worse_plants(form, found, ())):
+            if start is found.parameters and (
+                self._run.expired or not self._add_worse_plants(form, found, ())
+            ):
                 return found
         return super().polished(form, start, limits, tolerance)
 
@@ -169,7 +183,9 @@ def _starts(form: Form) -> list[Array]:
     for speed in (1.0, 4.0):
         rates = speed * np.median(scale.rates) * np.exp(rng.uniform(-1, 0, k))
         rates = -np.expm1(-rates) if form.task.discrete else rates
-        sizes = np.r_[SMALL * scale.inputs, rates][rows] / np.r_[np.where(read > 0, read, 1), np.ones(k)][columns]
+        sizes = (
+            np.r_[SMALL * scale.inputs, rates][rows] / np.r_[np.where(read > 0, read, 1), np.ones(k)][columns]
+        )
         values = rng.normal(size=len(rows)) * sizes * ((rows < m) != (columns < p))
         poles = (rows >= m) & (rows - m == columns - p)
         values[poles] = -rates[rows[poles] - m]
