@@ -9,6 +9,7 @@ from control import StateSpace, TransferFunction
 from numpy.typing import ArrayLike
 
 from .._call.run import running
+from .._design.large import naming_the_large_route
 from .._design.steps import convex_design, covering, is_constant, refined_design
 from .._model.describe import describe_design
 from .._model.dynamics import PI, PID, Order, checked_dynamics
@@ -122,5 +123,7 @@ def decentralized_h2(
     with running(settings, progress, executor) as run:
         problem = describe_design(sys, structure, uncertainty, (Q, R, N), ncon, nmeas, constant, run.limits)
         route = partial(refined_design, dynamics=dynamics) if refine else partial(convex_design)
-        design = covering(problem, partial(route, goals=read_requirements(requirements, problem), run=run))
+        goals = read_requirements(requirements, problem)
+        with naming_the_large_route(problem, refine, run):
+            design = covering(problem, partial(route, goals=goals, run=run))
         return Controller(Record(*design, refine, run.elapsed, run.take_notes()), name)

@@ -150,7 +150,7 @@ class Factors:
     def _step(self, pivot: complex, noise: Array) -> Array:
         """Add the factors of one pivot, and return the noise that is left."""
         (scale, ratio, stretch), V = _coefficients(pivot), self._pencil.solve(pivot, noise)
-        factors = (
+        factors: tuple[Array, ...] = (
             (scale * (V.real + ratio * V.imag), scale * stretch * V.imag) if pivot.imag else (scale * V,)
         )
         self._steps.append(_Step(pivot, factors))

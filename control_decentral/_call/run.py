@@ -16,7 +16,7 @@ from .._check.verify import AnyProof, Rejection, Verified, verify
 from .._model.describe import Limits
 from .._model.loops import LoopSet
 from ..conic import ConicProblem, Residuals, Settings, Solution, Status, solve
-from ..conic._settings import checked_settings
+from ..conic._settings import TooLargeError, checked_settings
 from .errors import ConvergenceError
 from .progress import Progress
 
@@ -139,5 +139,11 @@ def running(settings: Settings | None, progress: bool | None, executor: Any) -> 
     try:
         with quiet():
             yield run
+    except MemoryError as error:
+        raise TooLargeError(
+            "The machine ran out of memory before the call reached its limit of "
+            f"{1e-9 * run.settings.memory_limit:.3g} GB. Make the problem smaller, or say what is free with "
+            "settings=Settings(memory_limit=...), in bytes."
+        ) from error
     finally:
         run.progress.close()

@@ -11,13 +11,14 @@ from .._call.run import Run
 from .._check.verify import AnyProof, Verified
 from .._model.channels import COST
 from .._model.condition import cost_condition
-from .._model.describe import Problem
+from .._model.describe import Problem, describe_like
 from .._model.feedback import Feedback
 from .._model.layout import System, laid_out
 from .._model.loops import Closing, LoopSet
 from .._model.regions import (
     ModelBox,
     Place,
+    Region,
     loops_over,
     nominal_place,
     own_place,
@@ -27,12 +28,15 @@ from .._model.regions import (
 from .._model.requirements import Goal, Requirement
 from .._model.sets import ScenarioSet, hulls
 from .._model.task import Task
-from .._prove.exact import exact_cost
+from .._prove.exact import DOUBLING_ORDER, exact_cost
+from .._prove.large import is_large
 from .._prove.prover import Finding
+from .._prove.sketched_worst import SketchedLandscape
 from .._prove.worst import Landscape, sample_points
 from ..conic._settings import require_memory
-from .centralized import centralized_cost
+from .centralized import QUICK_STATES, STATES, centralized_cost
 from .diagnosis import place_name
+from .large import has_cells, proof_numbers
 from .proofs import Proofs
 from .steps import WIDENINGS, unsettled_cover
 from .verdicts import worst_figure
@@ -42,6 +46,8 @@ COPIES = 60
 #: Of a parametrized model, this many corners and half as many other plants are kept, at a cost of at most
 #: this many numbers.
 KEPT, KEPT_NUMBERS = 32, 1e6
+#: Of a large sparse set, as many corners are solved as this much work allows, as a count times n^3.
+EXACT_WORK = 1e9
 #: An exact cost may pass a proved bound by this share, which is its own rounding.
 ROUNDING = 1e-7
 
@@ -89,8 +95,10 @@ def assess(
 ) -> Assessment:
     """Search the user's own plants, and try to prove the cost and each requirement."""
     n = problem.task.plant.order + controller.order
-    require_memory(COPIES * n**2, run.settings, f"The analysis of {n} states")
     _require_well_posed(problem.task, controller)
+    is_lean = not goals and has_cells(problem) and _is_sketched(problem, controller)
+    numbers = proof_numbers(problem.task, n) if is_lean else COPIES * n**2
+    require_memory(numbers, run.settings, f"The analysis of {n} states")
     for _ in range(WIDENINGS + 1):
         facts, places = _assess(problem, controller, goals, known, run)
         values = [place.region.values(place.point) for place in places if isinstance(place.region, ModelBox)]
@@ -105,17 +113,17 @@ def _assess(
 ) -> tuple[Assessment, list[Place]]:
     """Return the facts, and the plants at which the cost and each requirement were worst."""
     task, proofs, loops = problem.task, Proofs(problem, run), LoopSet(problem.task.plants, controller)
-    nominal, (worst, corners, interior) = (
-        _exact(nominal_place(problem), controller),
-        _costliest(problem, controller, run),
-    )
+    worst, corners, interior = _costliest(problem, controller, run)
+    lone = task.plants.count == 1 and problem.family is None
+    nominal = worst if lone else _exact(nominal_place(problem), controller, run)
     worst = (
         nominal
         if nominal.cost > worst.cost * (1 + 1e-9)
         else worst._replace(cost=max(worst.cost, nominal.cost))
     )
     finding = proofs.cost(loops, known, worst.cost) if worst.cost < np.inf else Finding(None)
-    others = [_exact(place, controller) for place in _witnesses(problem, finding)]
+    witnesses = [place for place in _witnesses(problem, finding) if not _is_same(place, worst.place)]
+    others = [_exact(place, controller, run) for place in witnesses]
     if finding.verified is None and max([worst.cost, *(each.cost for each in others)]) < np.inf:
         others.append(_costliest(problem, controller, run, wary=1.0)[0])
     worst = max([worst, *others], key=lambda each: each.cost)
@@ -149,7 +157,7 @@ def _assess(
         worst.place.parameters,
         worst.cost,
         nominal.cost,
-        centralized_cost(plant, task.discrete),
+        centralized_cost(plant, task.discrete) if plant.order <= QUICK_STATES else np.nan,
         corners,
         interior,
         tuple(verdicts),
@@ -167,20 +175,64 @@ def _costliest(
         own_regions(problem)[: 1 if problem.family else None],
         cost_condition(problem.task.discrete),
     )
+    if _is_sketched(problem, controller) and (sketched := _costliest_corners(regions, controller, run)):
+        return sketched
     found = [
         Landscape(region, loops_over(region, controller, COST), cost, wary).search(1.0, run.remaining)
         for region in regions
     ]
     worst = int(np.argmax([each.value for each in found]))
     corners, interior = (np.exp(np.concatenate([each[k] for each in found])) for k in (2, 3))
-    return _exact(Place(regions[worst], found[worst].worst), controller), corners, interior
+    return _exact(Place(regions[worst], found[worst].worst), controller, run), corners, interior
 
 
-def _exact(place: Place, controller: Feedback) -> _Cost:
+def _is_sketched(problem: Problem, controller: Feedback) -> bool:
+    """Whether the loops are too large for dense searches, and sparse."""
+    is_wide = problem.task.plant.order + controller.order >= DOUBLING_ORDER
+    return is_wide and is_large(LoopSet(problem.task.plants, controller))
+
+
+def _costliest_corners(
+    regions: Sequence[Region], controller: Feedback, run: Run
+) -> tuple[_Cost, Array, Array] | None:
+    """Return what `_costliest` does, for the corners that sketches rank highest. The costs are exact.
+
+    Return None if a stable loop could not be sketched, and dense matrices fit.
+    """
+    ranked = []
+    for region in regions:
+        points, values = SketchedLandscape(region, controller).search(run.remaining)
+        ranked += [(value, Place(region, point)) for value, point in zip(values, points, strict=True)]
+    ranked.sort(key=lambda each: -each[0])
+    n = regions[0].nominal.order + controller.order
+    costs = [_exact(place, controller, run) for _, place in ranked[: max(1, int(EXACT_WORK / n**3))]]
+    if costs[0].cost < ranked[0][0] == np.inf and 8 * COPIES * n**2 <= run.settings.memory_limit:
+        return None
+    run.note("The plant is large and sparse, so estimates of the cost chose which plants to solve exactly.")
+    return max(costs, key=lambda each: each.cost), np.array([each.cost for each in costs]), np.zeros(0)
+
+
+def is_deferred(facts: Assessment) -> bool:
+    """Whether the centralized cost could be computed, but was left out for being slow."""
+    return bool(np.isnan(facts.centralized_cost)) and QUICK_STATES < facts.task.plant.order <= STATES
+
+
+def deferred_centralized_cost(facts: Assessment) -> float:
+    """Compute that cost."""
+    plant = describe_like(facts.task, facts.worst.state_space())[0]
+    return _consistent(
+        facts._replace(centralized_cost=centralized_cost(plant, facts.task.discrete))
+    ).centralized_cost
+
+
+def _is_same(first: Place, second: Place) -> bool:
+    return first.region is second.region and np.array_equal(first.point, second.point)
+
+
+def _exact(place: Place, controller: Feedback, run: Run) -> _Cost:
     plant, discrete = place.plant, place.region.discrete
-    return _Cost(
-        exact_cost(Closing(plant, controller, COST, discrete)(plant.shifted(discrete)), discrete), place
-    )
+    loop = Closing(plant, controller, COST, discrete)(plant.shifted(discrete))
+    return _Cost(exact_cost(loop, discrete, run.remaining), place)
 
 
 def _witnesses(problem: Problem, finding: Finding) -> list[Place]:

@@ -11,8 +11,8 @@ from .._lmi.balance import balance
 from .._lmi.scale import CARES, MeanPlant
 from .._model.plant import Plant
 
-#: It is computed up to this many states.
-STATES = 1000
+#: It is computed up to this many states, and above the second only when it is asked for.
+STATES, QUICK_STATES = 1000, 300
 #: Newton's method takes at most this many steps, and ends when the cost falls by less than this share.
 STEPS, SETTLED = 60, 1e-10
 #: Where a mode on the boundary has no weight, the least cost is only approached. This close counts.

@@ -27,26 +27,20 @@ from .._model.stations import Anatomy, stations_of
 from .._model.task import Task
 from .._model.weights import missing_weight
 from .._prove.common import GRAMIAN_STATES
-from .._prove.large import numbers_needed
 from .._prove.worst import Landscape
 from .._tune.blueprints import build_form
 from .._tune.forms import Form
-from .._tune.large import SketchedSearch, is_sketchable
-from .._tune.search import Search
 from ..conic import Solution, Status
-from ..conic._settings import TooLargeError, require_memory
+from ..conic._settings import TooLargeError
 from .common_bound import CommonBound, best_of
 from .convex import ConvexDesign, Outcome
 from .diagnosis import convex_failure, obstacle
 from .failures import search_failure, without_runaways
 from .integral import require_integral_action
+from .large import search_for
 from .proofs import Proofs
 from .refinement import RESERVE, Refinement, Trial
 
-#: Refinement holds about this many numbers for each entry of the closed loop's A.
-COPIES = 100
-#: A large design is refused at once if a proof with this many corners cannot fit.
-FEW_CORNERS = 16
 #: A model's cover is widened at most this often, and this share of a full search looks for a plant outside
 #: it.
 WIDENINGS, EFFORT = 3, 1 / 16
@@ -173,7 +167,13 @@ def refined_design(problem: Problem, dynamics: Dynamics, goals: Sequence[Goal], 
         raise error
     known = outcome.verified.proofs if outcome.verified else ()
     refinement = Refinement(
-        problem, form, requirements, run, _search(problem, form, goals, run), Proofs(problem, run), known
+        problem,
+        form,
+        requirements,
+        run,
+        search_for(problem, form, bool(goals), run),
+        Proofs(problem, run),
+        known,
     )
     best = refined(refinement, goals, outcome)
     assert best.verified is not None
@@ -181,22 +181,6 @@ def refined_design(problem: Problem, dynamics: Dynamics, goals: Sequence[Goal], 
     return Design(
         task, best.verified, form.described(best.parameters), outcome.solution if outcome.verified else None
     )
-
-
-def _search(problem: Problem, form: Form, goals: Sequence[Goal], run: Run) -> Search:
-    """Return the search that suits the size of the loops, or refuse those that are too large."""
-    task, parts = problem.task, hulls(problem.task.plants)
-    n, sketched = task.plant.order + form.order, is_sketchable(form)
-    by_cells = problem.constant or all(each.count == 1 for each in parts)
-    if sketched and by_cells and not goals:
-        corners = sum(min(each.count, FEW_CORNERS) for each in parts)
-        require_memory(numbers_needed(corners, n, task.discrete), run.settings, f"The proof for {n} states")
-    else:
-        reason = " with requirements" if sketched and by_cells else ""
-        require_memory(COPIES * n**2, run.settings, f"Refinement for {n} states{reason}")
-    if not sketched:
-        return Search(problem, run)
-    return SketchedSearch(problem, run, dense=8 * COPIES * n**2 <= run.settings.memory_limit)
 
 
 def refined(

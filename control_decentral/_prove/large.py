@@ -199,7 +199,8 @@ class _PieceSearch:
                     sketch_for(balanced, self._rates, self._discrete, FEW_MIXTURES), steps=4 * STEPS
                 )
             if (response := sketch(balanced)) is None:
-                return self._refute(point, loop)
+                self._refute(point, loop)
+                return None
             sketch = replace(sketch, pivots=response.factors.pivots)
             if best is None or response.cost > best.cost:
                 best, self._model = response, loop
@@ -233,7 +234,12 @@ class _PieceSearch:
         for _ in range(3):
             if (padding := self._padding_for(share, recipe)) is None:
                 break
-            self._padding, self._solved, self._held, self._costliest = padding, {}, 0.0, (0.0, None, None)
+            self._padding, self._solved, self._held, self._costliest = (
+                padding,
+                {},
+                0.0,
+                (0.0, self._net.points[0], self._model),
+            )
             try:
                 outcome = self._tested(self._net)
                 logger.info(
@@ -322,7 +328,7 @@ class _PieceSearch:
         return stack
 
     def _needs(self, net: Net, W: Array, corner: int) -> Array:
-        """Return the multiple of the padding that makes up for the changes in X times W's, along each edge."""
+        """Return the multiple of the padding that each edge needs, for the changes in X times W's."""
         shape, net = bernstein.linear(net.shape), net.transposed() if self._padding.transposed else net
         edges = bernstein.edges(shape) if can_halve(shape) else [(0, 0, 1)]
         X, needs = net.loops.X[bernstein.corners(net.shape)], np.full(len(edges), np.inf)

@@ -115,7 +115,7 @@ def _shifted(sketch: Sketch, shift: float) -> Sketch:
 
 
 def _shift_for(share: float, plain: Response, loop: Loop, sketch: Sketch) -> tuple[float, Response]:
-    """Return a shift that adds nearly a share to the cost, or less if a pole is in the way, and its response."""
+    """Return a shift that adds a share to the cost, or less if a pole is in the way, and its response."""
     best, low, high = plain, 0.0, np.inf
     shift = share / 2 / plain.duration
     for _ in range(SHIFT_TRIALS if share else 0):

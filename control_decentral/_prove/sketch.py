@@ -129,7 +129,7 @@ class Response:
         return np.sum([_row_products(first @ Y, second @ Y) for Y in self.factors], axis=0)
 
     def slopes(self, left: Matrix, right: Matrix) -> Array:
-        """Return the slope of the cost's logarithm as [[X, B], [C, D]] moves by left[k]' right[k], for each k."""
+        """Return the slopes of the cost's logarithm as [[X, B], [C, D]] moves by each left[k]' right[k]."""
         D, n, sketch = self._loop.D, self._loop.X.shape[0], self._sketch
         into, out, states, noises = left[:, :n], left[:, n:], right[:, :n], right[:, n:]
         outputs = list(self._outputs)

@@ -30,12 +30,11 @@ class SketchedLandscape:
         middle = self._loops.mean(True).in_units(self._units.states)
         self._sketch = sketch_for(middle, self._units.rates, region.discrete, count)
 
-    def search(self, pause: Callable[[], object], centre: bool = False) -> tuple[Array, Array]:
-        """Return the points that were tried and their values, the worst first. The `centre` may join them."""
+    def search(self, pause: Callable[[], object]) -> tuple[Array, Array]:
+        """Return the points that were tried and their values, the worst first."""
         region, tried = self._region, dict[bytes, tuple[float, Array]]()
         ascends = isinstance(region, BoxSet) and region.count > CORNERS // 2
-        points = sample_points(region, 2 if ascends else CORNERS, 0)[0]
-        pending = [*points, *[region.centre] * (centre and region.count > 1)]
+        pending = list(sample_points(region, 2 if ascends else CORNERS, 0)[0])
         for _ in range(STEPS):
             best = None
             for point in pending:
@@ -50,8 +49,8 @@ class SketchedLandscape:
             if best is None or not ascends or (corner := self._uphill(best)).tobytes() in tried:
                 break
             pending = [corner]
-        values, points = zip(*sorted(tried.values(), key=lambda each: -each[0]), strict=True)
-        return np.array(points), np.array(values)
+        ranked = sorted(tried.values(), key=lambda each: -each[0])
+        return np.array([point for _, point in ranked]), np.array([value for value, _ in ranked])
 
     def _response(self, point: Array) -> Response | None:
         loop: Loop = self._close(Place(self._region, point).plant.shifted(self._region.discrete))

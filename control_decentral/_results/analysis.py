@@ -9,7 +9,7 @@ from control import StateSpace
 from .._base.numerics import quiet
 from .._base.wrapper import Wrapper
 from .._check.certificate import Certificate
-from .._design.assessment import Assessment
+from .._design.assessment import Assessment, deferred_centralized_cost, is_deferred
 from .._design.verdicts import smallest_disk
 from .._model.requirements import Requirement
 from .._model.robustness import disk_margins
@@ -73,13 +73,18 @@ class Analysis(Wrapper[Assessment]):
         """The cost at the nominal plant."""
         return self._record.nominal_cost
 
-    @property
+    @cached_property
     def centralized_cost(self) -> float:
         """The cost of the worst plant's own LQR, which reads every state without noise.
 
-        It is NaN if R is singular, if rounding keeps it from being computed, or past 1,000 states.
+        It is NaN if R is singular, if rounding keeps it from being computed, or past 1,000 states. Past 300
+        it is slow, so it is computed when first read.
         """
-        return self._record.centralized_cost
+        facts = self._record
+        if not is_deferred(facts):
+            return facts.centralized_cost
+        with quiet():
+            return deferred_centralized_cost(facts)
 
     @property
     def met(self) -> dict[Requirement, bool | None]:

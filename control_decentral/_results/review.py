@@ -4,7 +4,7 @@ import math
 
 from .._base.tables import WIDTH, Table, aligned, names_in_brief
 from .._check.certificate import Certificate
-from .._design.assessment import Assessment
+from .._design.assessment import Assessment, is_deferred
 from .._model.checks import counted
 from .._model.sets import NOMINAL, BoxSet, ScenarioSet, VertexSet
 from .facts import bound_fact, cells_fact, signal_facts
@@ -26,7 +26,7 @@ def analysis_report(analysis: Assessment) -> Report:
         "Worst cost found": _cost(analysis.worst_cost),
         "Worst scenario" if isinstance(task.plants, ScenarioSet) else "Worst plant": _worst(analysis),
         "Nominal cost": _cost(analysis.nominal_cost),
-        "Centralized cost": _centralized(analysis.centralized_cost),
+        "Centralized cost": _centralized(analysis),
         "Integrators": weighted if controller.penalty.shape[0] else "",
         "Guarantee": Certificate(verified).guarantee if verified else "",
         "Coverage": task.coverage,
@@ -93,8 +93,10 @@ def _worst(analysis: Assessment) -> str:
     return where
 
 
-def _centralized(cost: float) -> str:
-    if math.isnan(cost):
+def _centralized(analysis: Assessment) -> str:
+    if is_deferred(analysis):
+        return "slow at this size, so it is computed when centralized_cost is read"
+    if math.isnan(cost := analysis.centralized_cost):
         return "not computed: some control has no weight, or the plant is too large or too badly conditioned"
     if math.isinf(cost):
         return "no LQR was found that stabilizes the worst plant"

@@ -1,0 +1,67 @@
+"""Which route a large problem takes, and what a call that is too large is told."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from .._call.run import OutOfTimeError, Run
+from .._model.describe import Problem
+from .._model.sets import hulls
+from .._model.task import Task
+from .._prove.large import numbers_needed
+from .._prove.sketch import is_worth_sketching
+from .._tune.forms import Form
+from .._tune.large import SketchedSearch, is_sketchable
+from .._tune.search import Search
+from ..conic._settings import TooLargeError, require_memory
+
+#: Dense refinement holds about this many numbers for each entry of the closed loop's A.
+COPIES = 100
+#: A set has few corners up to this many. A design is refused at once if a proof for those cannot fit.
+FEW_CORNERS = 16
+
+
+def search_for(problem: Problem, form: Form, has_requirements: bool, run: Run) -> Search:
+    """Return the search that suits the size of the loops, or refuse those that are too large."""
+    n, sketched = problem.task.plant.order + form.order, is_sketchable(form)
+    if sketched and has_cells(problem) and not has_requirements:
+        require_memory(proof_numbers(problem.task, n), run.settings, f"The proof for {n} states")
+    else:
+        reason = " with requirements" if sketched and has_requirements else ""
+        require_memory(COPIES * n**2, run.settings, f"Refinement for {n} states{reason}")
+    if not sketched:
+        return Search(problem, run)
+    return SketchedSearch(problem, run, dense=8 * COPIES * n**2 <= run.settings.memory_limit)
+
+
+def has_cells(problem: Problem) -> bool:
+    """Whether each plant may have a Lyapunov matrix of its own."""
+    return problem.constant or all(each.count == 1 for each in hulls(problem.task.plants))
+
+
+def proof_numbers(task: Task, order: int) -> float:
+    """Return the numbers that the proof for a large sparse loop holds at least."""
+    corners = sum(min(each.count, FEW_CORNERS) if each.count > 1 else 2 for each in hulls(task.plants))
+    return numbers_needed(corners, order, task.discrete)
+
+
+@contextmanager
+def naming_the_large_route(problem: Problem, refine: bool, run: Run) -> Iterator[None]:
+    """Add the route for large sparse plants to an error at a limit, if the call did not take it and could."""
+    try:
+        yield
+    except (TooLargeError, OutOfTimeError) as error:
+        task, parts = problem.task, hulls(problem.task.plants)
+        if refine and has_cells(problem):
+            raise
+        if max(each.count for each in parts) > FEW_CORNERS or not task.plant.is_sparse:
+            raise
+        if is_worth_sketching(parts[0].sizes(True).A):
+            needed = 8 * proof_numbers(task, task.plant.order)
+            more = f", with a memory_limit of {1.05 * needed:.3g}" * (needed > run.settings.memory_limit)
+            condition = "" if has_cells(problem) else " if its parameters are constant,"
+            error.args = (
+                f"{error} The plant is large and sparse, so{condition} try refine=True, "
+                'lyapunov="parameter-dependent"'
+                f"{more}: that route solves no semidefinite program.",
+            )
+        raise
