@@ -87,7 +87,7 @@ class _Step(NamedTuple):
     """One solve, and the one or two factors that it adds."""
 
     pivot: complex
-    factors: tuple[Array, ...]
+    factors: list[Array]
 
 
 class Factors:
@@ -150,9 +150,10 @@ class Factors:
     def _step(self, pivot: complex, noise: Array) -> Array:
         """Add the factors of one pivot, and return the noise that is left."""
         (scale, ratio, stretch), V = _coefficients(pivot), self._pencil.solve(pivot, noise)
-        factors: tuple[Array, ...] = (
-            (scale * (V.real + ratio * V.imag), scale * stretch * V.imag) if pivot.imag else (scale * V,)
-        )
+        if pivot.imag:
+            factors = [scale * (V.real + ratio * V.imag), scale * stretch * V.imag]
+        else:
+            factors = [scale * V]
         self._steps.append(_Step(pivot, factors))
         return noise - scale * self._pencil.lifted(factors[0])
 

@@ -96,7 +96,7 @@ class _Cover(NamedTuple):
 
 
 class _Failure(NamedTuple):
-    """A cell that has not passed: each edge's need, as a multiple of the padding, and if rounding is to blame."""
+    """What each edge of a failed cell needs, as a multiple of the padding, unless rounding is to blame."""
 
     needs: Array
     rounding: bool = False
@@ -180,7 +180,7 @@ class _PieceSearch:
         return outcome
 
     def worst(self) -> tuple[Array, float]:
-        """Return the costliest corner that the last cover met, and its cost; above some order, an estimate."""
+        """Return the costliest corner of the last cover, and its cost; above some order, an estimate."""
         cost, point, loop = self._costliest
         if self._net.order <= TIGHT_ORDER and self._net.shape:
             return point, exact_cost(loop, self._discrete)
