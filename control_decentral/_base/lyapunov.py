@@ -11,6 +11,8 @@ from .arrays import Array, plus_transpose
 
 #: LAPACK's triangular solver works entry by entry, so it gets blocks of at most this order.
 UNBLOCKED = 48
+#: Up to this order, one loop's Schur form is quicker than doubling.
+SCHUR_ORDER = 28
 #: The most squarings. Each doubles the horizon, so a pole within 2^-this of the boundary counts as on it.
 DOUBLINGS = 48
 #: A power has died out, or blown up, when its squared norm has passed these.
@@ -114,6 +116,27 @@ class Doubling:
         """Return `covariance` after a step of iterative refinement, which a stiff loop needs."""
         W = self.covariance(noise)
         return W + self.covariance(change(self._X, W, self._curvature) + noise)
+
+
+class _Lone:
+    """A stack of one loop, solved by its Schur form."""
+
+    def __init__(self, X: Array, curvature: float) -> None:
+        self._equations = Lyapunov(X[0], curvature)
+        self.stable = np.array([self._equations.stable and self._equations.slowest < -(2.0**-DOUBLINGS)])
+
+    def covariance(self, noise: Array) -> Array:
+        noise = noise.reshape(noise.shape[-2:])
+        return (self._equations.covariance(noise) if self.stable[0] else noise)[None]
+
+    def cost_to_go(self, weight: Array) -> Array:
+        weight = weight.reshape(weight.shape[-2:])
+        return (self._equations.cost_to_go(weight) if self.stable[0] else weight)[None]
+
+
+def quickest_solver(X: Array, curvature: float, rate: float) -> Doubling | _Lone:
+    """Return what gives both Gramians of a stack of balanced loops soonest."""
+    return _Lone(X, curvature) if len(X) == 1 and X.shape[-1] <= SCHUR_ORDER else Doubling(X, curvature, rate)
 
 
 def change(X: Array, W: Array, curvature: float) -> Array:

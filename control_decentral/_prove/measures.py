@@ -11,7 +11,7 @@ from typing import Protocol, TypeAlias
 import numpy as np
 
 from .._base.arrays import Array, stacked
-from .._base.lyapunov import Doubling, middle_rate
+from .._base.lyapunov import middle_rate, quickest_solver
 from .._model.condition import Condition
 from .._model.feedback import Loop
 
@@ -65,7 +65,7 @@ class Gramians:
         self._measure, self._loops, identity = measure, loops, np.eye(loops.X.shape[-1])
         self._shrinking = 1 + measure.shift * measure.discrete
         self._X = (loops.X - measure.shift * identity) / self._shrinking if measure.shift else loops.X
-        self._equations = Doubling(self._X, measure.discrete, measure.rate)
+        self._equations = quickest_solver(self._X, measure.discrete, measure.rate)
         self._weight = loops.C.mT @ loops.C + measure.weight * identity
         self.covariance = self._equations.covariance(loops.B @ loops.B.mT + measure.noise * identity)
         costs = (self.covariance * self._weight).sum(axis=(1, 2)) + (loops.D * loops.D).sum(axis=(-2, -1))
