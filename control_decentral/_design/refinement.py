@@ -14,12 +14,11 @@ from .._model.condition import Condition
 from .._model.describe import Problem
 from .._model.loops import LoopSet
 from .._model.regions import place_in_piece
-from .._model.sets import hulls
 from .._prove.prover import Finding
 from .._tune.forms import Form
 from .._tune.objective import Limit, limits_of
-from .._tune.search import Search, scaled_condition
-from .._tune.tuner import Optimum
+from .._tune.search import Search, scaled_condition, with_scalings
+from .._tune.tuner import CARE, Optimum
 from .proofs import Proofs
 
 #: Under a time limit, this share of it is kept for proving what the descents have reached.
@@ -29,8 +28,12 @@ RESERVE = 0.4
 RIVALS, BEHIND, STATIONS_BEHIND = 4, 1e-3, 0.03
 #: The share by which the search stays inside a limit: at separate plants, and where cells must fill the gaps.
 EXACT_SLACK, SLACK = 3e-4, 4e-3
-#: A controller goes back to the search at most this often. If a proof failed, the slack grows by this factor.
-RETURNS, MORE_SLACK = 4, 4.0
+#: A controller goes back to the search at most this often.
+RETURNS = 5
+#: If a requirement had no proof, its slack grows by the first factor. If the cost had no tight one, a mode
+#: has drifted to the edge of stability, and the noise and weight on every state grow by the second, up to the
+#: third.
+MORE_SLACK, MORE_CARE, MOST_CARE = 4.0, 100.0, 1e-3
 #: A corner that a proof comes upon joins the working plants if its cost's logarithm is this much higher.
 MISSED = 1e-3
 
@@ -65,8 +68,7 @@ class Refinement:
     @property
     def limits(self) -> list[Limit]:
         """The requirements, with the slack that the search first gives them."""
-        separate = all(each.count == 1 for each in hulls(self.problem.task.plants))
-        return limits_of(self.form, self.requirements, EXACT_SLACK if separate else SLACK)
+        return limits_of(self.form, self.requirements, EXACT_SLACK if self.problem.task.is_finite else SLACK)
 
     def candidates(self, ends: Sequence[Optimum]) -> list[Optimum]:
         """Polish the promising ends of rough descents, under the requirements. The best come first."""
@@ -83,12 +85,9 @@ class Refinement:
 
     def from_cautious_starts(self, known: Sequence[Array], candidates: Sequence[Optimum]) -> list[Optimum]:
         """Meet the requirements from the starts themselves, where the cost's optima are too far off."""
-        found = list(candidates)
-        for start in (
-            [*known, *self.search.starts(self.form).informed()[::-1]]
-            if found and self.search.is_small
-            else ()
-        ):
+        if not (found := list(candidates)) or not self.search.is_small:
+            return found
+        for start in [*known, *reversed(self.search.starts(self.form).informed())]:
             if self.run.expired or any(each.keeps_limits for each in found):
                 break
             found += filter(None, [self.search.polished(self.form, start, self.limits)])
@@ -102,18 +101,17 @@ class Refinement:
             for trial in self._settled(candidate):
                 bound = min(bound, trial.bound)
                 yield trial
-            if trial.tight and trial.bound < np.inf and not self.requirements and trial.bound <= bound:
+            if trial.tight and trial.bound == bound < np.inf:
                 return
 
-    def proved(
-        self, parameters: Array, limits: Sequence[Limit] = (), highest: float = 0.0
-    ) -> tuple[Trial, list[Finding]]:
+    def proved(self, parameters: Array, limits: Sequence[Limit] = ()) -> tuple[Trial, list[Finding]]:
         """Prove the cost of some parameters, and then each requirement.
 
         Return also what each search found.
         """
         loops = LoopSet(self.problem.task.plants, self.form.controller(parameters))
-        findings = [cost := self.proofs.cost(loops, self.known, highest)]
+        cost = self.proofs.cost(loops, self.known)
+        findings = [cost]
         if cost.verified is None:
             return Trial(parameters, None, note=cost.note), findings
         conditions = [scaled_condition(each, parameters) for each in limits] or self.requirements
@@ -127,32 +125,37 @@ class Refinement:
         return Trial(parameters, verified, unmet, cost.tight, cost.note), findings
 
     def _settled(self, candidate: Optimum) -> Iterator[Trial]:
-        """Prove a candidate. If that shows a worse plant, or a requirement to be too close, descend again."""
-        limits, found = self.limits, candidate
+        """Prove a candidate. If that shows a worse plant, or something too close to prove, descend again."""
+        limits, care, found = self.limits, CARE, candidate
         for _ in range(RETURNS):
-            parameters = np.pad(
-                found.parameters,
-                (0, max([0, *(each.scaling.stop - len(found.parameters) for each in limits)])),
-            )
-            trial, findings = self.proved(parameters, limits)
+            parameters = with_scalings(self.form, found.parameters, limits)
+            trial, (cost, *others) = self.proved(parameters, limits)
             yield trial
-            added = [
-                self._learned(each, found.log if not index else np.inf) for index, each in enumerate(findings)
-            ]
-            by_cells = self.problem.constant or (limits and limits[0].slack < SLACK)
-            if not any(added) and not (trial.unmet and by_cells):
-                return
-            if not any(added):
+            learned = [self._learned(cost, found.log), *(self._learned(each, np.inf) for each in others)]
+            if trial.unmet and self._is_by_cells and not any(learned):
                 limits = [
                     each._replace(slack=MORE_SLACK * each.slack) if each.condition in trial.unmet else each
                     for each in limits
                 ]
-            with suppress(OutOfTimeError), self.run.keeping(RESERVE):
-                again = self.search.polished(self.form, parameters, limits)
-                if again is not None and again.keeps_limits and not self.run.expired:
-                    found = again
-                    continue
-            return
+            elif cost.is_delicate and care < MOST_CARE and not any(learned):
+                care *= MORE_CARE
+            elif not any(learned):
+                return
+            if (again := self._again(parameters, limits, care)) is None:
+                return
+            found = again
+
+    def _again(self, parameters: Array, limits: Sequence[Limit], care: float) -> Optimum | None:
+        """Descend once more, if there is time for that and for another proof."""
+        with suppress(OutOfTimeError), self.run.keeping(RESERVE):
+            found = self.search.polished(self.form, parameters, limits, care=care)
+            if found and found.keeps_limits and not self.run.expired:
+                return found
+        return None
+
+    @property
+    def _is_by_cells(self) -> bool:
+        return self.problem.constant or self.problem.task.is_finite
 
     def _learned(self, finding: Finding, log: float) -> bool:
         """Add a proof's worst corner to the working plants, if it refutes or costs more.

@@ -50,6 +50,11 @@ class Task:
         """Whether time is discrete."""
         return self.plants.discrete
 
+    @property
+    def is_finite(self) -> bool:
+        """Whether the set is one plant, or separate ones."""
+        return all(each.count == 1 for each in hulls(self.plants))
+
     @cached_property
     def state_mask(self) -> Array | None:
         """Which control may read which state; None unless each measurement in use is just one state."""

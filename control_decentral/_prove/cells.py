@@ -57,14 +57,14 @@ class Corner(NamedTuple):
 class Tiling(NamedTuple):
     """A proof if one was found, and the worst corner: the costliest, or one that is `refuted`.
 
-    It is `tight` if the search reached its goal.
+    It is `tight` if the search reached its goal, and `exhausted` if its limit on work or memory came first.
     """
 
     proof: CellProof | None
     worst: Corner | None
     refuted: bool
     tight: bool
-    cells: int
+    exhausted: bool
 
 
 @dataclass(eq=False)
@@ -143,11 +143,12 @@ class CellSearch:
                 budget = np.inf if self._lone else self._work * (1 + CLOSER_SHARE) + CLOSER_WORK
                 all(self._reach(share, budget) for share in (EXACT if self._lone else CLOSER))
         except UnfitCornerError:
-            return Tiling(None, self._worst, True, False, self._tests)
+            return Tiling(None, self._worst, True, False, False)
         bounds, trees = zip(*(root.best() for root in self._roots), strict=True)
         proof = CellProof(self._condition, tuple(map(tuple, trees))) if max(bounds) < np.inf else None
-        cells = sum(isinstance(node, Cell) for tree in trees for node in tree)
-        return Tiling(proof, self._worst, False, tight, cells)
+        return Tiling(
+            proof, self._worst, False, tight, not tight and (self._work > self._limit or self._is_full())
+        )
 
     def _reach(self, share: float, budget: float) -> bool:
         """Bring every cell within a share of the worst cost, the largest cells first.
@@ -158,16 +159,14 @@ class CellSearch:
         queue, complete = deque(sorted(leaves, key=lambda leaf: -leaf.cost)), True
         while queue:
             node = queue.popleft()
-            if node.bound <= self._target(share) * (1 + 1e-9) and node.cell is not None:
+            if self._is_within(node, share):
                 continue
             if self._tests and (self._work > budget or self._run.expired or self._is_full()):
                 return False
             trial = self._chosen(node, share)
             closest = (EXACT if self._lone else CLOSER)[-1]
-            if any(
-                self._test(node, trial, each)
-                for each in dict.fromkeys([closest] * (share < self._goal) + [share])
-            ):
+            shares = dict.fromkeys([closest, share] if share < self._goal else [share])
+            if self._is_within(node, share) or any(self._test(node, trial, each) for each in shares):
                 self._proved += 0.5**node.depth / len(self._roots) * (share == self._goal)
                 self._run.progress.show(f"proving {self._condition.name}", round(100 * self._proved), 100)
             elif (edge := self._weakest(node, trial, share)) is not None:
@@ -197,6 +196,9 @@ class CellSearch:
             return np.inf
         return self._condition.variance or self._highest * (1 + share)
 
+    def _is_within(self, node: _Node, share: float) -> bool:
+        return node.cell is not None and node.bound <= self._target(share) * (1 + 1e-9)
+
     def _is_full(self) -> bool:
         return 8 * self._floats > self._run.settings.memory_limit / 2
 
@@ -209,14 +211,13 @@ class CellSearch:
         renewed = net.order <= SMALL_ORDER and node.depth % (RENEWAL * edges) == 0 and node.cell is None
         if node.padding is not None and not renewed:
             return self._trial(node, node.padding)
-        # A lone plant's own matrix is the one that its user gets to see.
-        choices = paddings(net, self._condition, dual=bool(net.shape))
-        trials = []
-        for padding in choices if net.shape else choices[:1]:
-            trials.append(self._trial(node, padding))
-            if net.shape and trials[-1].shortfall(self._target(share)) < PROMISING:
+        trials, target = list[Trial](), self._target(share)
+        for padding in paddings(net, self._condition):
+            trials.append(trial := self._trial(node, padding))
+            if trial.shortfall(target) < PROMISING if net.shape else self._test(node, trial, share):
                 break
-        trial = min(trials, key=lambda each: each.shortfall(self._target(share))) if net.shape else trials[0]
+        else:
+            trial = min(trials, key=lambda each: each.shortfall(target)) if net.shape else trials[0]
         node.padding = trial.padding
         return trial
 

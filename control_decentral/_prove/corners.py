@@ -113,7 +113,7 @@ class Padding:
         return base, spare, injection, np.where(growth > 0, 0.5 / growth, ample + 1)
 
 
-def paddings(net: Net, condition: Condition, dual: bool = True) -> list[Padding]:
+def paddings(net: Net, condition: Condition) -> list[Padding]:
     """Return the choices of E for a cell: for the loop and its dual, each Gramian or its inverse."""
     units = units_of(net.sizes)
     t, rates = units.states, units.rates
@@ -125,7 +125,9 @@ def paddings(net: Net, condition: Condition, dual: bool = True) -> list[Padding]
             equations.cost_to_go(_cared(C.T @ C, rates))[0],
         )
         L, P = (each + RIDGE * np.diag(each.diagonal()) for each in (L, P))
-        for transposed, own, other in [(True, P, L), (False, L, P)][not dual :]:
+        # The dual is more often the better, but a lone loop's own matrix is the one that its user gets to see.
+        sides = [(True, P, L), (False, L, P)][:: 1 if net.shape else -1]
+        for transposed, own, other in sides:
             for shape in (None, other) if transposed else (other, None):
                 try:
                     E = own if shape is None else plus_transpose(np.linalg.inv(shape)) / 2

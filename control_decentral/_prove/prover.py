@@ -33,6 +33,8 @@ class Finding(NamedTuple):
     refuted: bool = False
     tight: bool = False
     note: str = ""
+    #: Whether cells were tried, and were stopped by the loop itself: by rounding, or by a mode at the edge.
+    is_delicate: bool = False
 
 
 class Prover:
@@ -83,7 +85,7 @@ class Prover:
         self.working = search.working
         best = min(filter(None, found), key=lambda each: each.bound, default=None)
         if best and self.constant and condition.is_cost and best.bound <= highest * (1 + GOAL):
-            return finding._replace(verified=best, tight=True, note="")
+            return finding._replace(verified=best, tight=True, note="", is_delicate=False)
         return finding._replace(verified=best)
 
     def _by_cells(self, loops: LoopSet, condition: Condition, highest: float) -> Finding:
@@ -115,7 +117,14 @@ class Prover:
         outcome = tiling.proof and self.run.verify(loops, [tiling.proof], ledger)
         verified = outcome if isinstance(outcome, Verified) else None
         tight = tiling.tight and verified is not None
-        return Finding(verified, tiling.worst, tiling.refuted, tight, _note(tiling, tight, cut))
+        return Finding(
+            verified,
+            tiling.worst,
+            tiling.refuted,
+            tight,
+            _note(tiling, tight, cut),
+            not (tight or cut or tiling.exhausted),
+        )
 
 
 def _has_rival(loops: LoopSet, finding: Finding, highest: float) -> bool:
@@ -133,5 +142,5 @@ def _has_rival(loops: LoopSet, finding: Finding, highest: float) -> bool:
 def _note(tiling: Tiling, tight: bool, cut: bool) -> str:
     if tight or tiling.refuted:
         return ""
-    limit = "the time limit" if cut else "its limit on work or accuracy"
+    limit = "the time limit" if cut else "its limit on work" if tiling.exhausted else "rounding"
     return f"The proof by cells was stopped by {limit}, so the bound may be well above the worst cost."

@@ -101,7 +101,7 @@ class Trial:
         return needs
 
     def _extremes(self, products: Array) -> tuple[Array, Array]:
-        """Return the lowest and the highest eigenvalue of each edge's largest defect, in units of E."""
+        """Return the extreme eigenvalues of each edge's largest defect, in units of E."""
         T = self.padding.whitening
         defects = plus_transpose(T @ products.reshape(len(products), -1, *T.shape) @ T.T)
         largest = defects[np.arange(len(defects)), (defects * defects).sum(axis=(2, 3)).argmax(axis=1)]
@@ -119,5 +119,5 @@ class Trial:
 
 
 def _bulge(lines: Array) -> Array:
-    """Return how far the coefficients along lines, on the third axis, are from the chord between their ends."""
+    """Return how far the coefficients of lines, on the third axis, are from their chords."""
     return lines - np.linspace(lines[:, :, 0], lines[:, :, -1], lines.shape[2], axis=2)

@@ -22,7 +22,7 @@ from .._prove.worst import Landscape, sample_points
 from .forms import Form
 from .objective import Limit
 from .starts import Starts
-from .tuner import Optimum, Tuner
+from .tuner import CARE, Optimum, Tuner
 
 logger = logging.getLogger(__name__)
 
@@ -65,9 +65,9 @@ class Search:
         self.plants += [plant] * new
         return new
 
-    def tuner(self, form: Form, limits: Sequence[Limit] = ()) -> Tuner:
+    def tuner(self, form: Form, limits: Sequence[Limit] = (), care: float = CARE) -> Tuner:
         """Return the descents at the present working plants."""
-        return Tuner(form, tuple(self.plants), tuple(limits), self._wary)
+        return Tuner(form, tuple(self.plants), tuple(limits), self._wary, care)
 
     def starts(self, form: Form) -> Starts:
         """Return the starts for the plant in the middle of the set."""
@@ -104,17 +104,21 @@ class Search:
         return sorted(found, key=lambda each: each.log)
 
     def polished(
-        self, form: Form, start: Array, limits: Sequence[Limit] = (), tolerance: float = TOLERANCE
+        self,
+        form: Form,
+        start: Array,
+        limits: Sequence[Limit] = (),
+        tolerance: float = TOLERANCE,
+        care: float = CARE,
     ) -> Optimum | None:
         """Descend until no worse plant is found.
 
         Return None if the working plants could not be stabilized.
         """
-        size, found = max([form.size, *(each.scaling.stop for each in limits)]), None
-        parameters = np.pad(start[:size], (0, size - len(start[:size])))
+        parameters, found = with_scalings(form, start, limits), None
         with suppress(OutOfTimeError):
             for _ in range(ROUNDS):
-                tuner = self.tuner(form, limits)
+                tuner = self.tuner(form, limits, care)
                 if (found := tuner.improved(parameters, tolerance, tuner.budget, self._pause)) is None:
                     break
                 parameters = found.parameters
@@ -153,6 +157,12 @@ class Search:
     def _pause(self) -> None:
         self._run.remaining()
         self._run.count("refining")
+
+
+def with_scalings(form: Form, parameters: Array, limits: Sequence[Limit]) -> Array:
+    """Return the form's parameters and those of the limits' scalings, which are zero if missing."""
+    size = max([form.size, *(each.scaling.stop for each in limits)])
+    return np.pad(parameters[:size], (0, max(size - len(parameters), 0)))
 
 
 def scaled_condition(limit: Limit, parameters: Array) -> Condition:

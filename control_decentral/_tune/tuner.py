@@ -44,13 +44,14 @@ class Optimum(NamedTuple):
 class Tuner:
     """The plants come with A - I in discrete time.
 
-    A `wary` tuner puts much noise and weight on every state.
+    A `wary` tuner puts much noise and weight on every state, and any other the share `care`.
     """
 
     form: Form
     plants: tuple[Plant, ...]
     limits: tuple[Limit, ...] = ()
     wary: bool = False
+    care: float = CARE
 
     @property
     def budget(self) -> int:
@@ -64,7 +65,7 @@ class Tuner:
         """Return the objective, in units that suit some stabilizing parameters."""
         if self.wary:
             return WorstCase(self.form, self.plants, self.limits, 0 * near, WARY_CARE, rough=True)
-        return WorstCase(self.form, self.plants, self.limits, near, CARE)
+        return WorstCase(self.form, self.plants, self.limits, near, self.care)
 
     def improved(
         self, start: Array, tolerance: float, budget: int, pause: Callable[[], object]
