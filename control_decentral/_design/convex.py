@@ -206,13 +206,7 @@ class ConvexDesign:
         return Feasibility(None)
 
     def _solve_shared(self, shared: Sequence[Condition]) -> tuple[Verified | None, Solution | None]:
-        centralized = self.hull.count == 1 and self.is_exact
-        if (
-            centralized
-            and not shared
-            and self._run.settings.method == "auto"
-            and (verified := self._riccati())
-        ):
+        if not shared and self._run.settings.method == "auto" and (verified := self._idle() or self._riccati()):
             return verified, None
         with self._run.showing("convex design"):
             scale, padding, _ = start = self._start(self._scale(shared))
@@ -274,8 +268,16 @@ class ConvexDesign:
         require_memory(floats, self._run.settings, f"A problem that holds all {count:,} vertices")
         return np.arange(count)
 
+    def _idle(self) -> Verified | None:
+        """With no weight on the states, nothing costs less than no gain, if the plants are stable."""
+        if abs(self._sizes.C1).sum():
+            return None
+        return Proofs(self._problem, self._run).cost(self._subject.closed(np.zeros(self._mask.shape))).verified
+
     def _riccati(self) -> Verified | None:
         """With one plant and no structure, the optimum is the LQR."""
+        if self.hull.count > 1 or not self.is_exact:
+            return None
         n, proofs = self._subject.order, Proofs(self._problem, self._run)
         require_memory(RICCATI_COPIES * n**2, self._run.settings, f"The Riccati equation for {n} states")
         mean = MeanPlant(self._subject.mean(False), self.task.discrete, self._units)
