@@ -87,7 +87,7 @@ class Refinement:
         """Meet the requirements from the starts themselves, where the cost's optima are too far off."""
         if not (found := list(candidates)) or not self.search.is_small:
             return found
-        for start in [*known, *reversed(self.search.starts(self.form).informed())]:
+        for start in [*known, *reversed(self.search.starts(self.form, self.requirements).informed())]:
             if self.run.expired or any(each.keeps_limits for each in found):
                 break
             found += filter(None, [self.search.polished(self.form, start, self.limits)])

@@ -20,6 +20,8 @@ from .scale import MeanPlant, Scale, rough_scale
 BOOSTS = 10.0 ** np.arange(-9, 16, 1.5)
 #: Past this one, more weight only helps to lower a variance.
 POLE_BOOST = 1e5
+#: An LQR is idle if it costs less than this share of a brisk one.
+IDLE = 1e-4
 
 
 class Regulator(NamedTuple):
@@ -42,7 +44,7 @@ def forced_regulator(
     """Return the LQR of `plant`, with the least extra weight at which it serves a stack of `others` too.
 
     It serves them if it stabilizes them, and meets the pole regions and the variances among the conditions.
-    If no weight does that, it is the plain LQR.
+    If no weight does that, it is the plain LQR, or a brisk one if that is idle.
     """
     plain = plain_regulator(plant, discrete, units)
     regions = [stability_condition(discrete), *(each for each in conditions if not each.noisy)]
@@ -69,7 +71,8 @@ def forced_regulator(
         gain = MeanPlant(_weighted(hurried, boost * weights), discrete, own).regulator()
         if gain is not None and serves(gain) and (scale := MeanPlant(plant, discrete, own).scale(gain)):
             return Regulator(gain, scale)
-    return plain
+    brisk = brisk_regulator(plant, sizes, discrete)
+    return brisk if brisk.gain is not None and plain.scale.cost < IDLE * brisk.scale.cost else plain
 
 
 def brisk_regulator(plant: Plant, sizes: Plant, discrete: bool) -> Regulator:

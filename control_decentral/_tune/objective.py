@@ -67,8 +67,11 @@ class WorstCase:
     """The objective near some parameters, in units that suit their loops.
 
     Every state gets `care` times a typical noise and weight, so that no mode can drift to the edge of
-    stability unnoticed. Those are typical of the loop if it is `settled` and stable, else of the plant's LQR,
-    and with `rough` of the balanced plant. The plants come with A - I in discrete time.
+    stability unnoticed. Those are typical of the loop if it is `settled` and stable, else of an LQR that
+    stabilizes the plants, and with `rough` of the balanced plant. The plants come with A - I in discrete
+    time.
+
+    `floor` is added to each cost. That moves no optimum, but flattens the logarithm of a cost near zero.
     """
 
     def __init__(
@@ -80,19 +83,14 @@ class WorstCase:
         care: float,
         settled: bool = True,
         rough: bool = False,
+        floor: float = 0.0,
     ) -> None:
+        self._floor = floor
         self._form, self._discrete, K = form, form.task.discrete, form.stack(near)
         self._costs, self._limits, self.rate = list[_Term](), list[_Term](), 0.0
         cost, stacks = Limit(cost_condition(self._discrete), 0.0, slice(0)), by_order(plants)
         for stack in stacks:
-            scale = _scale(
-                Interconnection(form, stack, COST),
-                K,
-                self._discrete,
-                settled,
-                rough,
-                [each.condition for each in limits],
-            )
+            scale = _scale(Interconnection(form, stack, COST), K, self._discrete, settled, rough)
             t, self.rate, self.scale = scale.states, float(np.median(scale.rates)), scale
             term = self._term(stack, cost, t, K)
             measure = replace(term.measure, noise=care * scale.pad / t**2, weight=care * scale.cost / len(t))
@@ -123,10 +121,12 @@ class WorstCase:
             np.concatenate(values[: len(self._costs)]),
             np.concatenate([[], *values[len(self._costs) :]]),
         )
+        raised = np.logaddexp(costs, np.log(self._floor)) if self._floor else costs
+        shares = np.r_[np.exp(costs - raised), np.ones(len(limits))]
         return Value(
-            costs,
+            raised,
             limits,
-            partial(self._gradients, parameters, K, readings),
+            lambda parts: shares[parts, None] * self._gradients(parameters, K, readings, parts),
             partial(self._metric, K, readings),
         )
 
@@ -195,7 +195,7 @@ class WorstCase:
         covariance = right[:, :n] @ L @ right[:, :n].T + right[:, n:] @ right[:, n:].T / (
             1 if self._discrete else duration
         )
-        return 2 * (own + share * through_states) / cost, covariance
+        return 2 * (own + share * through_states) / (cost + self._floor), covariance
 
 
 def with_scaling(loops: Loop, scaling: Array) -> Loop:
@@ -211,14 +211,7 @@ def by_scaling(gradients: Loop, loops: Loop) -> Array:
     return C.sum(axis=2) + D.sum(axis=2) - B.sum(axis=1) - D.sum(axis=1)
 
 
-def _scale(
-    loops: Interconnection,
-    K: Array,
-    discrete: bool,
-    settled: bool,
-    rough: bool,
-    conditions: Sequence[Condition],
-) -> Scale:
+def _scale(loops: Interconnection, K: Array, discrete: bool, settled: bool, rough: bool) -> Scale:
     """Return the sizes of the closed loop's states and cost."""
     if settled and not rough:
         closed = loops.loops(K)
@@ -233,4 +226,4 @@ def _scale(
     units = balance(plant.map(abs))
     if rough:
         return rough_scale(plant, units)
-    return forced_regulator(plant, plants, discrete, units, conditions).scale
+    return forced_regulator(plant, plants, discrete, units).scale

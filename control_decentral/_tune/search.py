@@ -69,10 +69,12 @@ class Search:
         """Return the descents at the present working plants."""
         return Tuner(form, tuple(self.plants), tuple(limits), self._wary, care)
 
-    def starts(self, form: Form) -> Starts:
-        """Return the starts for the plant in the middle of the set."""
+    def starts(self, form: Form, conditions: Sequence[Condition] = ()) -> Starts:
+        """Return the starts for the plant in the middle of the set, with some conditions in mind."""
         plants = hulls(form.task.plants)[0]
-        return Starts(form, plants.mean(plants.nominal.is_sparse).shifted(self._discrete))
+        return Starts(
+            form, plants.mean(plants.nominal.is_sparse).shifted(self._discrete), self.plants, conditions
+        )
 
     def explore(self, form: Form, known: Sequence[Array]) -> list[Optimum]:
         """Return the distinct ends of rough descents from known starts and the usual ones, lowest first."""

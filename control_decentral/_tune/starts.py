@@ -3,7 +3,7 @@
 The draws are seeded, and in the sizes that the plant's signals have, so a call repeats in any units.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
 
@@ -13,9 +13,10 @@ from .._base.arrays import Array, join, row_norms, scaled
 from .._base.lyapunov import Lyapunov
 from .._base.riccati import regulator
 from .._lmi.balance import balance
-from .._lmi.scale import MeanPlant, rough_scale
+from .._lmi.forcing import forced_regulator
 from .._model.channels import COST
-from .._model.plant import Plant
+from .._model.condition import Condition
+from .._model.plant import LARGE, Plant
 from .forms import Form
 from .interconnection import Interconnection
 from .metric import imitation
@@ -32,19 +33,24 @@ SLOW = 0.2
 
 
 class Starts:
-    """The starts of one form on one plant, which comes with A - I in discrete time."""
+    """The starts of one form on one plant, which comes with A - I in discrete time.
 
-    def __init__(self, form: Form, plant: Plant) -> None:
+    Their LQR acts hard enough to serve some `others` too, under the `conditions`, if it can.
+    """
+
+    def __init__(
+        self, form: Form, plant: Plant, others: Sequence[Plant] = (), conditions: Sequence[Condition] = ()
+    ) -> None:
         self._form, self._discrete, self._rng = form, form.task.discrete, np.random.default_rng(0)
         self._plant = plant = plant.in_form(False)
+        alike = [plant, *(each.in_form(False) for each in others if each.order == plant.order)]
+        plants = Plant(*map(np.array, zip(*alike[: 1 if plant.order >= LARGE else None], strict=True)))
         if form.terms:
             # The integrators and lags are fixed, so they count as states of the plant.
-            loops = Interconnection(form, plant._replace(A=plant.A[None]), COST)
-            plant = loops.as_plants(form.stack(np.zeros(form.size))).pick(0)
-        self._whole, self._mean = plant, MeanPlant(plant, self._discrete, balance(plant.map(abs)))
-        self._regulator = self._mean.regulator()
-        scale = None if self._regulator is None else self._mean.scale(self._regulator)
-        self._scale = scale or rough_scale(plant, self._mean.units)
+            plants = Interconnection(form, plants, COST).as_plants(form.stack(np.zeros(form.size)))
+        self._whole = plant = plants.pick(0)
+        units = balance(plant.map(abs))
+        self._regulator, self._scale = forced_regulator(plant, plants, self._discrete, units, conditions)
         sizes = row_norms(plant.C2 * self._scale.states)
         self._read = np.where(sizes > 0, sizes, 1.0)
 

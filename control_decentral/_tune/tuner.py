@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from time import perf_counter
 from typing import NamedTuple
 
@@ -10,7 +10,10 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._call.run import OutOfTimeError
-from .._model.plant import Plant
+from .._lmi.balance import neutral_balance
+from .._lmi.forcing import brisk_regulator, paced
+from .._lmi.scale import rough_scale
+from .._model.plant import LARGE, Plant
 from .continuation import follow
 from .descent import KEPT, Descent
 from .forms import Form
@@ -25,6 +28,9 @@ WORK, FEWEST, MOST = 2e10, 30, 2000
 STABILIZING_VALUES = 100, 600
 #: A descent goes on in new units if it has lowered the cost by this factor, at most this often.
 OUTGROWN, RESCALINGS = 30.0, 8
+#: Beside the cost of a brisk gain, a cost is weak below the first share, and as good as zero below the
+#: second.
+WEAK, NEGLIGIBLE = 1e-2, 1e-30
 
 
 class Optimum(NamedTuple):
@@ -73,7 +79,12 @@ class Tuner:
         """Stabilize some parameters if need be, and descend. Return None if they could not be stabilized."""
         try:
             parameters = self._stabilized(start, pause)
-            return None if parameters is None else self._descended(parameters, tolerance, budget, pause)
+            if parameters is None:
+                return None
+            found = self._descended(parameters, tolerance, budget, pause)
+            if found is None or found.keeps_limits:
+                return found
+            return self._forced(parameters, found.log, tolerance, budget, pause) or found
         except np.linalg.LinAlgError:
             return None
 
@@ -114,5 +125,38 @@ class Tuner:
             found = Optimum(parameters, value.log, value.excess)
             if self.wary or budget <= 0 or first.log - value.log < np.log(OUTGROWN):
                 break
+            if value.log < np.log(NEGLIGIBLE * self._brisk_cost):
+                break
             objective = self.objective(parameters)
         return found
+
+    def _forced(
+        self, parameters: Array, log: float, tolerance: float, budget: int, pause: Callable[[], object]
+    ) -> Optimum | None:
+        """Try again to keep the limits, where the cost is so low that any control multiplies it.
+
+        Its logarithm is then a pit that no price on a limit gets a descent out of. A floor fills the pit.
+        """
+        found, floor = None, WEAK * self._brisk_cost
+        for _ in range(RESCALINGS if log < np.log(floor) else 0):
+            objective = WorstCase(self.form, self.plants, self.limits, parameters, CARE, floor=floor)
+            descent = Descent(objective, parameters, pause).go(max(budget, FEWEST), tolerance)
+            parameters = descent.parameters
+            if (value := descent.value and self.objective(parameters)(parameters)) is None:
+                break
+            if not (end := Optimum(parameters, value.log, value.excess)).keeps_limits:
+                break
+            if (found := end).log > np.log(floor / OUTGROWN):
+                break
+            floor = np.exp(found.log)
+        return found
+
+    @cached_property
+    def _brisk_cost(self) -> float:
+        """The cost of a gain that moves the first plant's poles by about their own size."""
+        plant = self.plants[0]
+        if plant.order >= LARGE:
+            return rough_scale(plant, neutral_balance(plant.map(abs))).cost
+        plant, discrete = plant.in_form(False), self.form.task.discrete
+        sizes = paced(plant.map(abs), discrete, [each.condition for each in self.limits])
+        return brisk_regulator(plant, sizes, discrete).scale.cost
