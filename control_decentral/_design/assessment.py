@@ -1,18 +1,19 @@
 """The facts of an analysis: the worst plant found, the certificate, the verdicts and other costs."""
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
-from .._base.arrays import Array, to_dense
+from .._base.arrays import Array, Matrix, to_dense
 from .._call.errors import ConvergenceError
 from .._call.run import Run
 from .._check.verify import AnyProof, Verified
 from .._model.channels import COST
 from .._model.condition import cost_condition
 from .._model.describe import Problem, describe_like
-from .._model.feedback import Feedback
+from .._model.feedback import Feedback, Loop
 from .._model.layout import System, laid_out
 from .._model.loops import Closing, LoopSet
 from .._model.regions import (
@@ -28,7 +29,7 @@ from .._model.regions import (
 from .._model.requirements import Goal, Requirement
 from .._model.sets import ScenarioSet, hulls
 from .._model.task import Task
-from .._prove.exact import DOUBLING_ORDER, exact_cost
+from .._prove.exact import DOUBLING_ORDER, exact_cost, is_surely_unstable
 from .._prove.large import is_large
 from .._prove.prover import Finding
 from .._prove.sketched_worst import SketchedLandscape
@@ -48,6 +49,8 @@ COPIES = 60
 KEPT, KEPT_NUMBERS = 32, 1e6
 #: Of a large sparse set, as many corners are solved as this much work allows, as a count times n^3.
 EXACT_WORK = 1e9
+#: The work, as a count times n^3, that looks for a loop that is unstable beyond rounding.
+SURE_WORK = 3e7
 #: An exact cost may pass a proved bound by this share, which is its own rounding.
 ROUNDING = 1e-7
 
@@ -65,7 +68,8 @@ class Verdict(NamedTuple):
 class Assessment(NamedTuple):
     """`parameters` locate the `worst` plant, and `corners` and `interior` are the costs of sampled ones.
 
-    `samples` are some plants of a parametrized model, which is not kept itself.
+    `samples` are some plants of a parametrized model, which is not kept itself. The analysis is `doubtful` if
+    the worst loop is within rounding of the stability boundary, so that its cost counts as infinite.
     """
 
     task: Task
@@ -81,6 +85,12 @@ class Assessment(NamedTuple):
     verdicts: tuple[Verdict, ...] = ()
     samples: ScenarioSet | None = None
     notes: tuple[str, ...] = ()
+    doubtful: bool = False
+
+    @property
+    def stable(self) -> bool | None:
+        """True if stability is proved, False if a plant refutes it, and else None."""
+        return True if self.verified else False if self.worst_cost == np.inf and not self.doubtful else None
 
 
 class _Cost(NamedTuple):
@@ -127,13 +137,21 @@ def _assess(
     if finding.verified is None and max([worst.cost, *(each.cost for each in others)]) < np.inf:
         others.append(_costliest(problem, controller, run, wary=1.0)[0])
     worst = max([worst, *others], key=lambda each: each.cost)
+    doubtful = False
+    if worst.cost == np.inf:
+        unstable = _surely_unstable(problem, controller, worst.place, run)
+        worst, doubtful = worst._replace(place=unstable or worst.place), unstable is None
+    if doubtful and nominal.cost == np.inf:
+        # The search's quick costs cannot tell a pole on the boundary from one beside it.
+        corners, interior = np.full(len(corners), np.inf), np.full(len(interior), np.inf)
     verified, verdicts, places = finding.verified, [], [worst.place]
     for goal in goals:
         reached = worst_figure(goal, controller, own_regions(problem), run.remaining, [worst.place])
         found = Finding(None) if reached.is_broken else proofs.requirement(loops, goal.condition, known)
         if witnesses := _witnesses(problem, found) if found.refuted else []:
             reached = worst_figure(goal, controller, [], run.remaining, [reached.place, *witnesses])
-        met, limit = True if found.verified else False if reached.is_broken else None, goal.show(goal.limit)
+        broken = reached.is_broken and not (doubtful and reached.figure == np.inf)
+        met, limit = True if found.verified else False if broken else None, goal.show(goal.limit)
         verdicts.append(
             Verdict(
                 goal.requirement,
@@ -163,6 +181,7 @@ def _assess(
         tuple(verdicts),
         _samples(problem, places),
         tuple(run.notes),
+        doubtful,
     )
     return facts, places
 
@@ -230,9 +249,30 @@ def _is_same(first: Place, second: Place) -> bool:
 
 
 def _exact(place: Place, controller: Feedback, run: Run) -> _Cost:
+    loop, terms = _loop(place, controller)
+    return _Cost(exact_cost(loop, place.region.discrete, run.remaining, terms), place)
+
+
+def _loop(place: Place, controller: Feedback) -> tuple[Loop, Matrix]:
+    """Return the loop of one plant, and bounds on the terms of its X."""
     plant, discrete = place.plant, place.region.discrete
-    loop = Closing(plant, controller, COST, discrete)(plant.shifted(discrete))
-    return _Cost(exact_cost(loop, discrete, run.remaining), place)
+    close, plant = Closing(plant, controller, COST, discrete), plant.shifted(discrete)
+    return close(plant), close.bound(plant.map(abs)).X
+
+
+def _surely_unstable(problem: Problem, controller: Feedback, first: Place, run: Run) -> Place | None:
+    """Return a plant whose loop is unstable beyond rounding: the given one, or else one of some others."""
+    count = int(np.clip(SURE_WORK / problem.task.plant.order**3, 2, KEPT))
+    others = (
+        Place(region, point)
+        for region in own_regions(problem)
+        for point in np.vstack(sample_points(region, count, count // 2))
+    )
+    for place in chain([first], others):
+        loop, terms = _loop(place, controller)
+        if is_surely_unstable(loop, problem.task.discrete, terms, run.remaining):
+            return place
+    return None
 
 
 def _witnesses(problem: Problem, finding: Finding) -> list[Place]:

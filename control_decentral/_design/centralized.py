@@ -1,15 +1,19 @@
 """The lowest cost that any controller can reach on one plant."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+import scipy.linalg
 
-from .._base.arrays import Array, scaled
+from .._base.arrays import Array, row_norms, scaled
 from .._base.lyapunov import Lyapunov, change
 from .._base.riccati import improved_gain
-from .._lmi.balance import balance
+from .._lmi.balance import balance, neutral_balance
+from .._lmi.forcing import brisk_regulator
 from .._lmi.scale import CARES, MeanPlant
 from .._model.plant import Plant
+from .fixed_modes import SAMPLING
 
 #: It is computed up to this many states, and above the second only when it is asked for.
 STATES, QUICK_STATES = 1000, 300
@@ -17,6 +21,10 @@ STATES, QUICK_STATES = 1000, 300
 STEPS, SETTLED = 60, 1e-10
 #: Where a mode on the boundary has no weight, the least cost is only approached. This close counts.
 APPROACHED = 1e-5
+#: A direction has no weight if the root of a weight with a unit diagonal shrinks it to this.
+NO_WEIGHT = 3e-7
+#: As shares of the plant's size: the rounding of a simple pole, and that of a multiple one.
+ROUNDING, CLUSTER = 1e-13, 1e-6
 
 
 def centralized_cost(plant: Plant, discrete: bool) -> float:
@@ -30,18 +38,76 @@ def centralized_cost(plant: Plant, discrete: bool) -> float:
     units = balance(plant.map(abs))
     if np.linalg.matrix_rank(plant.D12 * units.inputs) < plant.D12.shape[1]:
         return np.nan
+    if (reduced := _without_free_modes(plant, discrete)) is None:
+        return _least_cost(plant, discrete)
+    if brisk_regulator(plant, plant.map(abs), discrete).gain is None:
+        return np.inf
+    return _least_cost(reduced, discrete)
+
+
+def _least_cost(plant: Plant, discrete: bool) -> float:
+    if not plant.order:
+        return _with_feedthrough(0.0, plant, np.zeros((0, 0)), discrete)
+    units = balance(plant.map(abs))
     mean, result = MeanPlant(plant, discrete, units), np.inf
-    for gain in _first_gains(mean):
+    for gain in _first_gains(mean, plant):
         if (cost := _newton(mean, scaled(gain, 1 / units.inputs, units.states), plant)) < np.inf:
             return cost
         result = result if cost == np.inf else np.nan
     return result
 
 
-def _first_gains(mean: MeanPlant) -> Iterator[Array]:
+def _without_free_modes(plant: Plant, discrete: bool) -> Plant | None:
+    """Return the plant without the modes on the boundary that the cost does not see; None if it has none.
+
+    A gain can move such a mode for as little as it likes, so the least cost is that of the other modes. The
+    Riccati equation has no stabilizing solution until they are gone.
+    """
+    t = neutral_balance(plant.map(abs)).states
+    X, B2, C = scaled(plant.A, 1 / t, t), scaled(plant.B2, 1 / t), plant.C1 * t
+    effort = 1 / row_norms(plant.D12.T)
+    cancelling = effort[:, None] * np.linalg.lstsq(plant.D12 * effort, C)[0]
+    closed, unit = X - B2 @ cancelling, 1 / np.where(C.any(axis=0), row_norms(C.T), 1)
+    unseen = _kernel((C - plant.D12 @ cancelling) * unit, NO_WEIGHT) * unit[:, None]
+    unseen, size = np.linalg.qr(unseen)[0], np.linalg.norm(closed, 1)
+    error = ROUNDING * size + discrete * SAMPLING
+    while unseen.size:
+        image = closed @ unseen
+        staying = _kernel(image - unseen @ (unseen.T @ image), error)
+        if staying.shape[1] == unseen.shape[1]:
+            break
+        unseen = unseen @ staying
+    if not unseen.size:
+        return None
+
+    def outside(poles: Any) -> Any:
+        return poles.real + discrete * abs(poles) ** 2 / 2
+
+    form, vectors, count = scipy.linalg.schur(
+        unseen.T @ closed @ unseen,
+        sort=lambda re, im: abs(outside(complex(re, im))) <= CLUSTER * size + error,
+    )
+    # Rounding splits a multiple pole widely, but leaves the mean of its parts in place.
+    if not count or outside(np.linalg.eigvals(form[:count, :count])).mean() > error:
+        return None
+    rest = np.linalg.qr(unseen @ vectors[:, :count], "complete")[0][:, count:]
+    output = (C - plant.D12 @ cancelling) @ rest
+    B1 = rest.T @ scaled(plant.B1, 1 / t)
+    return plant._replace(A=rest.T @ closed @ rest, B1=B1, B2=rest.T @ B2, C1=output, C2=plant.C2 * t @ rest)
+
+
+def _kernel(matrix: Array, tolerance: float) -> Array:
+    """Return an orthonormal basis of the vectors that a matrix shrinks to within the tolerance."""
+    _, singular, right = np.linalg.svd(np.linalg.qr(matrix, "r"))
+    return right[np.count_nonzero(singular > tolerance) :].T
+
+
+def _first_gains(mean: MeanPlant, plant: Plant) -> Iterator[Array]:
     """Yield the LQR gain, and then gains for more weight on the states, or on the controls."""
     gains = (mean.regulator(care, effort) for effort in (1.0, 1e4, 1e8, 1e12) for care in CARES)
-    return (gain for gain in gains if gain is not None)
+    yield from (gain for gain in gains if gain is not None)
+    if (gain := brisk_regulator(plant, plant.map(abs), mean.discrete).gain) is not None:
+        yield gain
 
 
 def _newton(mean: MeanPlant, gain: Array, plant: Plant) -> float:
@@ -61,8 +127,15 @@ def _newton(mean: MeanPlant, gain: Array, plant: Plant) -> float:
         gain = improved_gain(X, B2, D.T @ D, C.T @ D, P, discrete)
     if P is None or not fall <= APPROACHED * cost + 1e-300:
         return np.inf if P is None else np.nan
+    t = mean.units.states
+    return _with_feedthrough(cost, plant, scaled(P, 1 / t, 1 / t), discrete)
+
+
+def _with_feedthrough(cost: float, plant: Plant, P: Array, discrete: bool) -> float:
+    """Add the feedthrough from w to z, less what reading w saves under the cost-to-go P."""
     cost += float((plant.D11**2).sum())
     if discrete and plant.D21.any():
-        pull = B2.T @ P @ B1 + D.T @ plant.D11
+        B2, D = plant.B2, plant.D12
+        pull = B2.T @ P @ plant.B1 + D.T @ plant.D11
         cost -= float((pull * np.linalg.solve(D.T @ D + B2.T @ P @ B2, pull)).sum())
     return max(cost, 0.0)

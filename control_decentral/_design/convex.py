@@ -28,6 +28,7 @@ from .._model.describe import Problem
 from .._model.plant import LARGE
 from .._model.sets import ScenarioSet, single
 from .._model.vertices import scenario_hull
+from .._prove.exact import exact_cost
 from ..conic import Solution, Status
 from ..conic._settings import for_method, require_memory
 from .proofs import Proofs
@@ -206,7 +207,8 @@ class ConvexDesign:
         return Feasibility(None)
 
     def _solve_shared(self, shared: Sequence[Condition]) -> tuple[Verified | None, Solution | None]:
-        if not shared and self._run.settings.method == "auto" and (verified := self._idle() or self._riccati()):
+        may_skip = not shared and self._run.settings.method == "auto"
+        if may_skip and (verified := self._idle() or self._riccati()):
             return verified, None
         with self._run.showing("convex design"):
             scale, padding, _ = start = self._start(self._scale(shared))
@@ -270,21 +272,28 @@ class ConvexDesign:
 
     def _idle(self) -> Verified | None:
         """With no weight on the states, nothing costs less than no gain, if the plants are stable."""
-        if abs(self._sizes.C1).sum():
+        if abs(self._sizes.C1).sum() or self._rough:
             return None
-        return Proofs(self._problem, self._run).cost(self._subject.closed(np.zeros(self._mask.shape))).verified
+        return self._proved(np.zeros(self._mask.shape))
+
+    def _proved(self, gain: Array) -> Verified | None:
+        """Prove a given gain, unless it leaves a pole within rounding of the boundary."""
+        loops = self._subject.closed(gain)
+        if not self._rough and exact_cost(loops.hulls[0].mean(False), loops.discrete) == np.inf:
+            return None
+        return Proofs(self._problem, self._run).cost(loops).verified
 
     def _riccati(self) -> Verified | None:
         """With one plant and no structure, the optimum is the LQR."""
         if self.hull.count > 1 or not self.is_exact:
             return None
-        n, proofs = self._subject.order, Proofs(self._problem, self._run)
+        n = self._subject.order
         require_memory(RICCATI_COPIES * n**2, self._run.settings, f"The Riccati equation for {n} states")
         mean = MeanPlant(self._subject.mean(False), self.task.discrete, self._units)
         for care in CARES:
             self._run.remaining()
             gain = mean.regulator(care)
-            if gain is not None and (verified := proofs.cost(self._subject.closed(gain)).verified):
+            if gain is not None and (verified := self._proved(gain)):
                 return verified
         return None
 

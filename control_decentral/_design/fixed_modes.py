@@ -16,6 +16,8 @@ from .._model.plant import Plant
 #: A mode is fixed if changing each entry of a loop by the first share can make it a pole, and nearly fixed if
 #: the second can.
 FIXED, NEARLY = 1e-13, 1e-5
+#: In discrete time A was rounded by about this much before I was taken off it.
+SAMPLING = 2e-15
 #: The sizes of the random gains that are tried, where 1 moves each state at its own rate.
 GAINS = (1.0, 0.0, 1e-2, 1e2, 1e-4, 1e4, 1e-7, 1e7)
 #: Poles of two loops that are this close, beside the loops' size, are candidates. So many are tested.
@@ -67,9 +69,10 @@ class RandomLoops:
     def has(self, pole: complex, tolerance: float = FIXED) -> bool:
         """Whether all loops have this pole, within the tolerance."""
         identity, pole = np.eye(len(self._X)), pole - self._discrete
+        own = abs(pole) + self._discrete * SAMPLING / tolerance
         for size in GAINS:
             feedback, terms = self._feedback(size * self._gains[1])
-            matrix, sizes = self._X - feedback - pole * identity, abs(self._X) + terms + abs(pole) * identity
+            matrix, sizes = self._X - feedback - pole * identity, abs(self._X) + terms + own * identity
             if not _distance_to_singular(matrix, sizes) <= tolerance:
                 return False
         return True

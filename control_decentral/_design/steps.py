@@ -209,8 +209,13 @@ def refined(
         for trial in refinement.trials(candidates, trials[0].bound if trials else np.inf):
             trials.append(trial)
         best = best_of(trials)
+        # The search stays a little inside each limit, so the convex design can beat even a tight proof.
+        worthwhile = refinement.problem.constant and goals and (search.is_small or not (best and best.tight))
+        if worthwhile and (rival := _convex_trial(refinement)):
+            first = [rival.parameters]
+            trials.append(rival)
         if not (best and best.tight):
-            _fall_back(refinement, goals, trials, candidates, first)
+            _fall_back(refinement, trials, candidates, first)
     except OutOfTimeError:
         if best_of(trials) is None:
             raise
@@ -221,26 +226,25 @@ def refined(
     return best
 
 
+def _convex_trial(refinement: Refinement) -> Trial | None:
+    """Return the convex design with the requirements, where it applies and has a solution."""
+    problem, form = refinement.problem, refinement.form
+    if form.order or form.mask is not problem.task.mask or convex_obstacle(problem.task):
+        return None
+    with suppress(TooLargeError):
+        if verified := ConvexDesign(problem, refinement.run).solve(refinement.requirements).verified:
+            return Trial(form.with_terms(kp=verified.controller.gain), verified)
+    return None
+
+
 def _fall_back(
     refinement: Refinement,
-    goals: Sequence[Goal],
     trials: list[Trial],
     candidates: Sequence[Any],
     first: Sequence[Array],
 ) -> None:
     """Add the trials that can help where no candidate has a tight proof."""
-    problem, form = refinement.problem, refinement.form
-    if (
-        problem.constant
-        and goals
-        and not form.order
-        and convex_obstacle(problem.task) is None
-        and form.mask is problem.task.mask
-    ):
-        with suppress(TooLargeError):
-            if verified := ConvexDesign(problem, refinement.run).solve(refinement.requirements).verified:
-                first = [form.with_terms(kp=verified.controller.gain)]
-                trials.append(Trial(first[0], verified))
+    problem = refinement.problem
     trials.extend(refinement.proved(each)[0] for each in first)
     best, parts = best_of(trials), hulls(problem.task.plants)
     if len(parts) > 1 or parts[0].count == 1 or (best and best.tight) or not (candidates or best):

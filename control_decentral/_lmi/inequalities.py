@@ -15,6 +15,9 @@ from .._model.condition import Condition
 from .._model.plant import Plant
 from .relaxation import Factors
 
+#: A design in discrete time keeps its poles this far from z = 1, since A is only known to its rounding.
+CLEARANCE = 2e-13
+
 
 class Lmi(NamedTuple):
     """The terms (U, T), the offset, and for an H-infinity bound the matrix that its scalar multiplies."""
@@ -62,7 +65,8 @@ class LmiBuilder:
     def __call__(self, plants: Plant) -> Lmi:
         """Return the inequality, with each row scaled to unit size."""
         condition, V = self.condition, self._states
-        F = plants.shifted(condition.shift - self.discrete).A @ V - plants.B2 @ self._inputs
+        clearance = CLEARANCE * (self.discrete and self._inputs.shape[0] > 0)
+        F = plants.shifted(condition.shift - self.discrete - clearance).A @ V - plants.B2 @ self._inputs
         if self._outputs:
             F = join([[F], [plants.C1 @ V - plants.D12 @ self._inputs]])
             V = self._placed(V, 0, F.shape[-2])

@@ -34,9 +34,10 @@ class Analysis(Wrapper[Assessment]):
     def stable(self) -> bool | None:
         """True if all plants are certified stable, False if one was found that is not, else None.
 
-        A loop with a pole on the boundary, to within rounding, is not stable.
+        It is None too if a pole is within rounding of the boundary, as in a consensus loop. The costs of such
+        a loop count as inf.
         """
-        return True if self.certificate else False if self.worst_cost == np.inf else None
+        return self._record.stable
 
     @cached_property
     def certificate(self) -> Certificate | None:

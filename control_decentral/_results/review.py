@@ -23,9 +23,9 @@ def analysis_report(analysis: Assessment) -> Report:
         **places,
         "Undecided": undecided if any(each.met is None for each in analysis.verdicts) else "",
         "Cost bound": _bound(analysis),
-        "Worst cost found": _cost(analysis.worst_cost),
+        "Worst cost found": _cost(analysis.worst_cost, analysis.doubtful),
         "Worst scenario" if isinstance(task.plants, ScenarioSet) else "Worst plant": _worst(analysis),
-        "Nominal cost": _cost(analysis.nominal_cost),
+        "Nominal cost": _cost(analysis.nominal_cost, True),
         "Centralized cost": _centralized(analysis),
         "Integrators": weighted if controller.penalty.shape[0] else "",
         "Guarantee": Certificate(verified).guarantee if verified else "",
@@ -44,7 +44,9 @@ def verdict(analysis: Assessment) -> str:
     """Say `Analysis.stable` in words."""
     if analysis.verified:
         return "certified stable"
-    if analysis.worst_cost == math.inf:
+    if analysis.doubtful:
+        return "a plant was found whose loop is within rounding of the stability boundary"
+    if analysis.stable is False:
         return "a plant was found whose loop is not stable"
     return "stability is neither certified nor refuted"
 
@@ -76,10 +78,11 @@ def _bound(analysis: Assessment) -> str:
         return bound_fact(analysis.verified)
     if analysis.worst_cost < math.inf:
         return "None. No unstable plant was found either, but that proves nothing."
-    return (
-        "None, since at the worst plant the loop has a pole beyond the stability boundary, or on it to "
-        "within rounding."
-    )
+    if analysis.doubtful:
+        return (
+            "None. At the worst plant the loop has a pole so near the boundary that its side cannot be told."
+        )
+    return "None, since at the worst plant the loop has a pole on or beyond the stability boundary."
 
 
 def _worst(analysis: Assessment) -> str:
@@ -103,5 +106,7 @@ def _centralized(analysis: Assessment) -> str:
     return f"{cost:.6g}, by the worst plant's own LQR, which reads every state without noise"
 
 
-def _cost(cost: float) -> str:
-    return f"{cost:.6g}" if cost < math.inf else "inf (not stable)"
+def _cost(cost: float, doubtful: bool) -> str:
+    return (
+        f"{cost:.6g}" if cost < math.inf else f"inf (not stable{', or within rounding of that' * doubtful})"
+    )

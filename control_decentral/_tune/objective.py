@@ -11,6 +11,7 @@ import numpy as np
 from .._base.arrays import Array, scaled, stacked
 from .._lmi.balance import balance
 from .._lmi.forcing import forced_regulator
+from .._lmi.inequalities import CLEARANCE
 from .._lmi.scale import MeanPlant, Scale, rough_scale
 from .._lmi.subject import as_plant
 from .._model.channels import COST
@@ -93,7 +94,8 @@ class WorstCase:
             scale = _scale(Interconnection(form, stack, COST), K, self._discrete, settled, rough)
             t, self.rate, self.scale = scale.states, float(np.median(scale.rates)), scale
             term = self._term(stack, cost, t, K)
-            measure = replace(term.measure, noise=care * scale.pad / t**2, weight=care * scale.cost / len(t))
+            noise, weight = care * scale.pad / t**2, care * scale.cost / len(t)
+            measure = replace(term.measure, noise=noise, weight=weight, shift=-CLEARANCE * self._discrete)
             self._costs.append(term._replace(measure=measure))
         for limit in limits:
             for stack in stacks:

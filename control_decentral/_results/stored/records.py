@@ -56,6 +56,7 @@ def dump_assessment(facts: Assessment) -> Data:
         ],
         "samples": facts.samples and dump_set(facts.samples),
         "notes": list(facts.notes),
+        "doubtful": facts.doubtful,
     }
 
 
@@ -78,6 +79,7 @@ def load_assessment(data: Data) -> Assessment:
         verdicts=tuple(Verdict(load_requirement(first), *rest) for first, *rest in data["verdicts"]),
         samples=samples,
         notes=tuple(data["notes"]),
+        doubtful=data.get("doubtful", False),
     )
 
 
