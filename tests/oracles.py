@@ -85,19 +85,19 @@ def assert_lyapunov(case, gain, W, bound):
 
 def convex_optimum(case, limit=None):
     """The optimum of the convex design; inf if there is none. `limit` maps W to more constraints."""
-    W = _moments(case)
-    return _least_cost(case, W, limit(W) if limit else [])
+    W = moments(case)
+    return least_cost(case, W, limit(W) if limit else [])
 
 
 def common_bound(case, gain):
     """The lowest bound that one dense Lyapunov matrix proves for a gain."""
     W1, lift = cp.Variable(case.A.shape, PSD=True), np.vstack([np.eye(len(case.A)), gain])
-    return _least_cost(case, lift @ W1 @ lift.T, [])
+    return least_cost(case, lift @ W1 @ lift.T, [])
 
 
 def least_gamma(case):
     """The lowest H-infinity bound that the convex design's Lyapunov matrices prove."""
-    W, constraints, square, n = _moments(case), [], cp.Variable(), len(case.A)
+    W, constraints, square, n = moments(case), [], cp.Variable(), len(case.A)
     output = np.hstack([case.C, -case.D])
     for A, B1, B2 in map(case.split, case.vertices):
         F, noise = np.vstack([np.hstack([A, -B2]), output]), np.vstack([B1, case.Dw])
@@ -108,7 +108,7 @@ def least_gamma(case):
     return cp.Problem(cp.Minimize(square), constraints).solve(cp.CLARABEL) ** 0.5
 
 
-def _moments(case):
+def moments(case):
     """W as a sum of small blocks, one for the states that the same controls read."""
     (m, n), W = case.mask.shape, 0
     for readers in np.unique(case.mask.T, axis=0):
@@ -117,13 +117,20 @@ def _moments(case):
     return W
 
 
-def _least_cost(case, W, constraints):
-    V, output = np.eye(len(case.A), W.shape[0]), np.hstack([case.C, -case.D])
+def inequalities(case, W):
+    """The Lyapunov inequality at each vertex."""
+    V, found = np.eye(len(case.A), W.shape[0]), []
     for A, B1, B2 in map(case.split, case.vertices):
         F = np.hstack([A, -B2])
         change = F @ W @ F.T - V @ W @ V.T if case.dt else F @ W @ V.T + V @ W @ F.T
-        constraints = [*constraints, change + B1 @ B1.T << 0]
-    problem = cp.Problem(cp.Minimize(cp.trace(output.T @ output @ W)), constraints)
+        found.append(change + B1 @ B1.T << 0)
+    return found
+
+
+def least_cost(case, W, constraints):
+    """The least cost over some unknown W, under the Lyapunov inequalities and more constraints."""
+    output = np.hstack([case.C, -case.D])
+    problem = cp.Problem(cp.Minimize(cp.trace(output.T @ output @ W)), constraints + inequalities(case, W))
     return problem.solve(cp.CLARABEL) + (case.Dw**2).sum()
 
 

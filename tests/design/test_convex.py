@@ -1,10 +1,13 @@
 """The convex design, against published values, cvxpy and the LQR."""
 
+from dataclasses import replace
+
 import control as ct
+import cvxpy as cp
 import numpy as np
 import oracles
 import pytest
-from generated import both_time_bases, each_kind, feasible, few, paper, seeds
+from generated import both_time_bases, chain, each_kind, feasible, few, paper, seeds
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -82,3 +85,63 @@ def test_a_parameter_dependent_proof_tightens_the_bound_of_the_same_gain():
     oracles.check(case, dependent)
     assert (dependent.gain == common.gain).all() and dependent.cost_bound < common.cost_bound
     assert dependent.certificate.kind == "parameter-dependent"
+
+
+def with_outputs(case, rows):
+    """The case's vertices as systems, each with its own [C, Dw, D]."""
+    n = len(case.A)
+    return [
+        ct.ss(matrix[:, :n], matrix[:, n:], row[:, :n], row[:, n:], case.dt)
+        for matrix, row in zip(case.vertices, rows, strict=True)
+    ]
+
+
+@both_time_bases
+@pytest.mark.parametrize("size", ["dense", "cliques"])
+def test_outputs_that_vary_are_priced_at_the_costliest_vertex(discrete, size):
+    case = (
+        feasible(3, discrete, "polytope", moves=3) if size == "dense" else chain(48, discrete, "polytope", 1)
+    )
+    nominal, (n, w) = np.hstack([case.C, case.Dw, case.D]), case.B1.shape
+    rows = nominal * np.random.default_rng(0).uniform(0.5, 1.5, (len(case.vertices), *nominal.shape))
+    W, highest, systems = oracles.moments(case), cp.Variable(), with_outputs(case, rows)
+    outputs = [(np.hstack([row[:, :n], -row[:, n + w :]]), (row[:, n : n + w] ** 2).sum()) for row in rows]
+    limits = [cp.sum(cp.multiply(O.T @ O, W)) + direct <= highest for O, direct in outputs]
+    optimum = cp.Problem(cp.Minimize(highest), limits + oracles.inequalities(case, W)).solve(cp.CLARABEL)
+    K = cd.decentralized_h2(systems[0], case.mask, systems[1:])
+    assert K.cost_bound == pytest.approx(optimum, rel=1e-4)
+
+
+@both_time_bases
+@pytest.mark.parametrize("signal", ["state", "control", "output"])
+@pytest.mark.parametrize("size", ["dense", "cliques"])
+def test_a_limit_on_an_rms_gives_the_optimum_that_cvxpy_finds(discrete, signal, size):
+    case = feasible(11, discrete, moves=2) if size == "dense" else chain(48, discrete, "none")
+    (m, n), plain = case.mask.shape, case.design()
+    name, row, direct = {
+        "state": ("x[0]", np.eye(n + m)[0], 0),
+        "control": (case.sys.input_labels[-1], np.eye(n + m)[-1], 0),
+        "output": ("y[1]", np.r_[case.C[1], -case.D[1]], (case.Dw[1] ** 2).sum()),
+    }[signal]
+    # Below the plain gain's variance at the nominal plant, no proof of its own can help that gain.
+    output = row @ np.vstack([np.eye(n), plain.gain])
+    alone = replace(case, C=output[None], D=np.zeros((1, m)), Dw=0 * case.Dw[:1])
+    variance = 0.995 * oracles.cost(alone, plain.gain, case.nominal)
+    optimum = oracles.convex_optimum(case, lambda W: [row @ W @ row <= variance])
+    options = {"requirements": cd.MaxRMS(name, (variance + direct) ** 0.5)}
+    if optimum == np.inf:
+        with pytest.raises(cd.InfeasibleError, match="MaxRMS"):
+            case.design(**options)
+    else:
+        assert case.design(**options).cost_bound == pytest.approx(optimum, rel=2e-3)
+
+
+@both_time_bases
+def test_a_limit_on_an_rms_holds_on_a_relaxed_box_and_costs_no_less_than_on_its_corners(discrete):
+    case = feasible(11, discrete, "relaxed", moves=2)
+    alone = replace(case, C=np.eye(1, len(case.A)), D=0 * case.D[:1], Dw=0 * case.Dw[:1])
+    variance = 0.99 * oracles.worst_cost(alone, case.design().gain)
+    K = case.design(requirements=cd.MaxRMS("x[0]", variance**0.5))
+    oracles.check(case, K)
+    assert oracles.worst_cost(alone, K.gain) <= variance
+    assert K.cost_bound >= oracles.convex_optimum(case, lambda W: [W[0, 0] <= variance]) * (1 - 1e-6)
