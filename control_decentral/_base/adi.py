@@ -19,9 +19,11 @@ FAST_STEPS, SLOW_STEPS = 12, 8
 #: Pivots are used in cycles of at most this many, and fewer if those shrink every mode seen to the second.
 CYCLE, SHRUNK = 5, 0.03
 #: They are chosen anew after a cycle that leaves more than this share of the noise.
-STALLED = 0.25
+STALLED = 0.4
 #: A pivot counts as real if its imaginary part is under this share of its real part.
 NEARLY_REAL = 0.5
+#: When this share of the noise is left, each group of its columns is merged to so many.
+LITTLE, MERGED = 1e-2, 2
 #: The loop is unstable once the noise has grown by this factor.
 BLOWN_UP = 1e8
 
@@ -73,7 +75,7 @@ class Pencil:
         if not len(poles := self.poles(start)):
             raise np.linalg.LinAlgError("the loop has no poles to go by")
         chosen, left = list[complex](), np.ones(len(poles))
-        pivot: complex = float(np.sqrt(abs(poles).min() * abs(poles).max()))
+        pivot: complex = real_pivot(poles)
         while len(chosen) < CYCLE and left.max() > SHRUNK:
             chosen.append(pivot)
             for each in {pivot, pivot.conjugate()}:
@@ -90,37 +92,52 @@ class _Step(NamedTuple):
     factors: list[Array]
 
 
+class Plan(NamedTuple):
+    """The cycles of pivots that a loop took, and the step at which its columns merged.
+
+    It suits similar loops.
+    """
+
+    cycles: list[list[complex]]
+    merging: int
+
+
 class Factors:
     """The Gramian for some columns of noise. It is `settled` if they have died out within `steps` solves.
 
-    The columns of each of the `groups` must shrink to the share `tolerance` of their own squared norm.
+    The columns of each of the `groups` must shrink to the share `tolerance` of their own squared norm. They
+    should have random signs: once little is left, those of a group are added up to a few.
     """
 
     def __init__(
-        self,
-        pencil: Pencil,
-        noise: Array,
-        groups: Array,
-        tolerance: float,
-        steps: int,
-        pivots: list[complex] | None = None,
+        self, pencil: Pencil, noise: Array, groups: Array, tolerance: float, steps: int, plan: Plan | None
     ) -> None:
         self._pencil, self._steps, self.settled = pencil, list[_Step](), False
         first = np.bincount(groups, np.einsum("ij,ij->j", noise, noise))
-        weights = 1 / np.where(first > 0, first, np.inf)[groups]
-        #: The first cycle, which suits similar loops too.
-        self.pivots = cycle = pivots or pencil.pivots(noise @ weights**0.5)
-        left = float(np.count_nonzero(first))
+        inverse = 1 / np.where(first > 0, first, np.inf)
+        kept, places = np.unique(groups * MERGED + np.arange(len(groups)) % MERGED, return_inverse=True)
+        self._merger, weights = np.eye(len(kept))[places], inverse[groups]
+        planned, self.plan = list(plan.cycles if plan else ()), Plan([], plan.merging if plan else steps)
+        left, before = float(np.count_nonzero(first)), 0.0
         while len(self._steps) < steps:
+            if left > STALLED * before:
+                cycle = planned.pop(0) if planned else pencil.pivots(noise @ weights**0.5)
+                self.plan.cycles.append(cycle)
             before = left
             for pivot in cycle:
+                if (
+                    plan is None
+                    and left < LITTLE
+                    and len(self.plan.cycles[0]) <= len(self._steps) < self.plan.merging
+                ):
+                    self.plan = self.plan._replace(merging=len(self._steps))
+                if len(self._steps) == self.plan.merging:
+                    noise, weights = noise @ self._merger, inverse[kept // MERGED]
                 noise = self._step(pivot, noise)
                 left = float(np.einsum("ij,ij->j", noise, noise) @ weights)
                 if not tolerance < left < BLOWN_UP:
                     self.settled = left <= tolerance
                     return
-            if left > STALLED * before:
-                cycle = pencil.pivots(noise @ weights**0.5)
 
     def __iter__(self) -> Iterator[Array]:
         """Yield the factors Y. The Gramian is the sum of Y Y'."""
@@ -131,12 +148,13 @@ class Factors:
 
         The gradient by X is the sum of U Y'. That by the noise follows as a last pair, with an empty Y.
         """
-        pencil, later, pulls = self._pencil, np.zeros(pulls[0].shape), list(pulls)
+        pencil, later, pulls = self._pencil, np.zeros(pulls[-1].shape), list(pulls)
         half = pencil.curvature / 2
-        for pivot, factors in reversed(self._steps):
+        for index, (pivot, factors) in reversed(list(enumerate(self._steps))):
             scale, ratio, stretch = _coefficients(pivot)
-            own = [pulls.pop() for _ in factors][::-1]
-            pull = scale * (own[0] - scale * pencil.lifted(later, adjoint=True))
+            own = pulls[-len(factors) :]
+            del pulls[-len(factors) :]
+            pull: Array = scale * (own[0] - scale * pencil.lifted(later, adjoint=True))
             if pivot.imag:
                 pull = pull + 1j * (ratio * pull + scale * stretch * own[1])
             solved = pencil.solve(pivot, pull, adjoint=True)
@@ -145,7 +163,9 @@ class Factors:
                 yield (U.imag - ratio * U.real) / stretch, factors[1]
             yield (U.real - half * scale * later if half else U.real), factors[0]
             later = later + solved.real
-        yield later, np.zeros((0, later.shape[1]))
+            if index == self.plan.merging:
+                later = later @ self._merger.T
+        yield later, later[:0]
 
     def _step(self, pivot: complex, noise: Array) -> Array:
         """Add the factors of one pivot, and return the noise that is left."""
@@ -156,6 +176,12 @@ class Factors:
             factors = [scale * V]
         self._steps.append(_Step(pivot, factors))
         return noise - scale * self._pencil.lifted(factors[0])
+
+
+def real_pivot(poles: Array) -> float:
+    """Return the real pivot under which the slowest of some poles to shrink does so fastest."""
+    choices = np.geomspace(abs(poles).min(), abs(poles).max(), 41)[:, None]
+    return float(choices[np.argmax((choices * poles.real / abs(choices + poles) ** 2).min(axis=1)), 0])
 
 
 def _coefficients(pivot: complex) -> tuple[float, float, float]:

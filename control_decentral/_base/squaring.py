@@ -5,13 +5,14 @@ leaves the residual T noise T'. Each doubling adds T W T' to the sum, and square
 """
 
 from collections.abc import Callable
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
-from .adi import Pencil
+from .adi import Pencil, factored
 from .arrays import Array, Matrix
 
 #: The dense matrices that a solve holds at once, the result included.
@@ -22,6 +23,8 @@ DOUBLINGS, DIVERGED = 40, 1e12
 PROBES, PROBING_STEPS = 4, 3
 #: Dense matrices are transposed in tiles of this order, which fit the processor's cache.
 TILE = 256
+#: One more step is taken by sparse solves for each so many states, on this many rows at a time.
+STATES_A_STEP, SOLVED_ROWS = 700, 32
 
 
 class UnstableError(Exception):
@@ -43,7 +46,9 @@ def gramian(
     """
     rng, n = np.random.default_rng(0), X.shape[0]
     try:
-        W, T = _first_steps(Pencil(X, curvature), B, extra, dtype)
+        W, T = _first_steps(
+            X, curvature, sparse.hstack([B, sparse.diags_array(extra**0.5)], "csr"), dtype, pause
+        )
     except np.linalg.LinAlgError:
         raise UnstableError from None
     probes = rng.standard_normal((n, PROBES))
@@ -60,14 +65,61 @@ def gramian(
     raise UnstableError
 
 
-def _first_steps(pencil: Pencil, B: Matrix, extra: Array, dtype: Any) -> tuple[Array, Array]:
-    n = len(extra)
-    pivot = pencil.pivots(np.random.default_rng(0).standard_normal(n))[0].real
-    M = _flushed(pencil.solve(pivot, np.eye(n)).astype(dtype))
-    W = 2 * pivot * M @ (B @ (B.T @ M.T) + extra[:, None] * M.T).astype(dtype)
-    T = sparse.csr_array(2 * pencil.X, dtype=dtype) @ M
-    T[np.diag_indices(n)] += 1
-    return _flushed(W), T
+def _first_steps(
+    X: Matrix, curvature: float, G: Matrix, dtype: Any, pause: Callable[[], object]
+) -> tuple[Array, Array]:
+    """Return the sum of the first terms for the noise G G', and the power that it has reached.
+
+    With E = I + curvature X / 2, M = inv(p E - X) and S = p E + X, a step at the pivot p turns W into
+    M (S W S' + 2 p G G') M', and T into M S T. Sparse solves make these cheaper than a doubling.
+    """
+    n, identity = X.shape[0], sparse.eye_array(X.shape[0])
+    poles = Pencil(X, curvature).poles(np.random.default_rng(0).standard_normal(n))
+    noise, E = sparse.coo_array(G @ G.T), identity + curvature / 2 * X
+    W, T = np.zeros((n, n), dtype), np.eye(n, dtype=dtype)
+    for step, pivot in enumerate(_real_pivots(poles, 1 + n // STATES_A_STEP)):
+        pause()
+        factor, S = factored((pivot * E - X).astype(dtype)), sparse.csr_array(pivot * E + X, dtype=dtype)
+        if step:
+            W = _transposed(S @ W)
+            W = S @ W
+        W[noise.coords] += 2 * pivot * noise.data
+        W = _solved_rows(factor, _transposed(_solved_rows(factor, W)))
+        # T is held as its transpose, so that its columns are rows.
+        T = _solved_rows(factor, T, S)
+    return W, _transposed(T)
+
+
+def _real_pivots(poles: Array, count: int) -> list[float]:
+    """Return pivots for poles of any size. Each is the best for those that the others have shrunk least."""
+    choices = np.geomspace(abs(poles).min(), abs(poles).max(), 41)
+    logs = np.log(np.maximum(abs((choices[:, None] - poles) / (choices[:, None] + poles)), 1e-3))
+    chosen = np.full(count, np.argmin(logs.max(axis=1)))
+    for index in np.tile(np.arange(count), 3):
+        chosen[index] = np.argmin((logs[np.delete(chosen, index)].sum(axis=0) + logs).max(axis=1))
+    return choices[chosen].tolist()
+
+
+def _solved_rows(factor: Any, matrix: Array, first: Matrix = None) -> Array:
+    """Replace each row by its solution, after a product with `first` if given.
+
+    A few at a time fit the cache.
+    """
+    for start in range(0, len(matrix), SOLVED_ROWS):
+        rows = matrix[start : start + SOLVED_ROWS]
+        rows[:] = _flushed(factor.solve(rows.T if first is None else first @ rows.T)).T
+    return matrix
+
+
+def _transposed(matrix: Array) -> Array:
+    """Transpose a square matrix in place."""
+    tiles = [slice(start, start + TILE) for start in range(0, len(matrix), TILE)]
+    for rows, columns in combinations_with_replacement(tiles, 2):
+        matrix[rows, columns], matrix[columns, rows] = (
+            matrix[columns, rows].T.copy(),
+            matrix[rows, columns].T.copy(),
+        )
+    return matrix
 
 
 def _add_image(W: Array, T: Array) -> None:
@@ -79,11 +131,11 @@ def _add_image(W: Array, T: Array) -> None:
     else:
         trmm, syrk = get_blas_funcs(("trmm", "syrk"), (W,))
         syrk(1.0, _flushed(trmm(1.0, _flushed(root), T.T)), 1.0, W.T, trans=1, overwrite_c=True)
-    mirror(W)
+    _mirror(W)
     _flushed(W)
 
 
-def mirror(W: Array) -> None:
+def _mirror(W: Array) -> None:
     """Copy the lower triangle to the upper one."""
     for start in range(0, len(W), TILE):
         own = slice(start, start + TILE)

@@ -20,12 +20,14 @@ from .._model.condition import Condition
 from .._model.feedback import Loop
 from .._model.loops import LoopSet
 from .._model.net import Net, combined
-from .definite import EPS, definite
+from .definite import EPS, definite, overwritten_definite
 
 #: Numbers in one batch of products, and the order from which they are taken one at a time.
 BATCH, BATCHED_ORDER = 400_000, 100
 #: The dense matrices of a sparse loop's order that the check holds at once, in continuous and discrete time.
-CHECK_COPIES = 8, 20
+CHECK_COPIES = 2, 5
+#: The columns of such a matrix that are worked on at a time, so that they fit the processor's cache.
+STRIP = 128
 
 
 class Cell(NamedTuple):
@@ -103,7 +105,7 @@ class CellInequality:
         W, n = self._W, self._net.order
         if W.shape != (self._corners, n, n) or not np.array_equal(W, W.mT):
             return False
-        return bool(definite(W[:1].astype(float))[0])
+        return overwritten_definite(W[0].astype(float))
 
     @property
     def chunks(self) -> list[range]:
@@ -114,6 +116,8 @@ class CellInequality:
 
     def holds(self, chunk: range, caution: float = 1.0) -> bool:
         """Whether some coefficients are positive definite by more than `caution` times their errors."""
+        if self._net.is_sparse and self._condition.gamma is None:
+            return all(self._holds_in_place(index, caution) for index in chunk)
         matrices, index = self._assembled(*self._mixed(chunk), -1.0), np.arange(self._order)
         diagonals = matrices[:, index, index]
         if not (diagonals > 0).all():
@@ -161,6 +165,45 @@ class CellInequality:
                     result.update(np.ascontiguousarray(array).data)
         return result.digest()
 
+    def _holds_in_place(self, index: int, caution: float) -> bool:
+        """Do what `holds` does for one coefficient of sparse loops, within the upper triangle of one matrix."""
+        rule, (F, G), n, curvature = self._rule, self._factors, self._net.order, self._condition.curvature
+        terms = slice(*rule.mixing.indptr[index : index + 2])
+        left, right, weights = rule.left[terms], rule.right[terms], rule.mixing.data[terms]
+        factors = sparse.hstack([weight * F[loop] for loop, weight in zip(left, weights, strict=True)], "csr")
+        matrix, strips = (
+            np.zeros((self._order,) * 2),
+            [slice(k, min(k + STRIP, n)) for k in range(0, n, STRIP)],
+        )
+        for strip in strips:
+            W = self._W[right, :, strip].astype(float, copy=False)
+            matrix[:n, strip] = FW = factors @ W.reshape(-1, W.shape[2])
+            if curvature:
+                matrix[:n, n:][:, strip] = curvature**0.5 * FW
+                matrix[n:, n:][:, strip] = np.tensordot(weights, W, 1)
+        for strip in strips:
+            rest = slice(strip.start, n)
+            matrix[strip, rest] = -(matrix[strip, rest] + matrix[rest, strip].T)
+        noise = sum(weight * G[loop] for loop, weight in zip(left, weights, strict=True))
+        rows, columns, values = sparse.find(noise)
+        matrix[rows, columns] -= values
+        if not (matrix.diagonal() > 0).all():
+            return False
+        unit = matrix.diagonal() ** -0.5
+        matrix[np.diag_indices(self._order)] -= caution * self._errors_times(unit) / unit
+        return overwritten_definite(matrix)
+
+    def _errors_times(self, vector: Array) -> Array:
+        """Return the product of `_errors` with a vector, for a condition without gamma."""
+        (F_miss, G, G_miss), n, curvature = self._misses, self._net.order, self._condition.curvature
+        first, second = vector[:n], vector[n:] if curvature else np.zeros(n)
+        columns = np.column_stack([first, F_miss.T @ first, second])
+        own, back, lifted = np.vstack([self._largest[k : k + STRIP] @ columns for k in range(0, n, STRIP)]).T
+        top = (
+            F_miss @ (own + curvature**0.5 * lifted) + back + G @ (G_miss.T @ first) + G_miss @ (G.T @ first)
+        )
+        return np.r_[top, curvature**0.5 * back + self._error * lifted] if curvature else top
+
     def _mixed(self, chunk: range) -> tuple[Array, Array, Array]:
         """Return the mixtures of F W, of W and of G G' for some coefficients."""
         rule, (F, G) = self._rule, self._factors
@@ -204,19 +247,25 @@ class CellInequality:
 
     @cached_property
     def _largest(self) -> Array:
-        return _largest(self._W).astype(float)
+        return _largest(self._W)
 
     @cached_property
-    def _errors(self) -> Array:
-        """Bounds on the errors of the coefficients' entries."""
+    def _misses(self) -> tuple[Matrix, Matrix, Matrix]:
+        """Bounds on the errors of F, on G plus half of its errors, and on those."""
         F, G = self._bordered(self._net.sizes)
         F_miss, G_miss = self._error * F, self._error * G
         if self._net.slack:
             F_slack, G_slack = self._bordered(self._net.slack)
             F_miss, G_miss = F_miss + F_slack, G_miss + G_slack
-        noise = to_dense((G + G_miss / 2) @ G_miss.T)
-        W = self._error * self._largest if self._condition.curvature else self._largest
-        return self._assembled((F_miss @ self._largest)[None], W, noise + noise.T, 1.0, self._error)[0]
+        return F_miss, G + G_miss / 2, G_miss
+
+    @cached_property
+    def _errors(self) -> Array:
+        """Bounds on the errors of the coefficients' entries."""
+        (F_miss, G, G_miss), largest = self._misses, self._largest.astype(float, copy=False)
+        noise = to_dense(G @ G_miss.T)
+        W = self._error * largest if self._condition.curvature else largest
+        return self._assembled((F_miss @ largest)[None], W, noise + noise.T, 1.0, self._error)[0]
 
     def _assembled(self, FW: Array, W: Array, noise: Array, sign: float, share: float = 1.0) -> Array:
         """Return the condition's matrix. The term curvature F W F' enters as a Schur complement."""

@@ -37,6 +37,16 @@ def definite(matrices: Matrix) -> Array:
     return factored & ((pivots > 0) & (pivots < np.inf)).all(axis=0)
 
 
+def overwritten_definite(matrix: Array) -> bool:
+    """Tell whether the upper triangle of one large matrix of doubles is positive definite.
+
+    It is destroyed.
+    """
+    matrix[np.diag_indices(len(matrix))] *= 1 - factorization_error(len(matrix))
+    factor, failed = lapack.dpotrf(matrix.T, 1, 0, 1)
+    return not failed and bool(((factor.diagonal() > 0) & (factor.diagonal() < np.inf)).all())
+
+
 def _sparse_definite(matrix: Matrix) -> bool:
     """Show that the matrix is L D L' with D > 0, plus a diagonally dominant rest."""
     order, diagonal = matrix.shape[0], matrix.diagonal()

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._base.arrays import to_dense
+from .._base.adi import FAST_STEPS, ritz_values
+from .._base.arrays import Matrix, in_form
 from .._call.errors import InfeasibleError, MissingWeightError
 from .._call.run import OutOfTimeError
+from .._lmi.balance import balance
 from .._model.channels import Poles
 from .._model.regions import loops_over, nominal_place, own_regions
 from .._model.requirements import Goal
@@ -20,6 +22,9 @@ from .refinement import Refinement, Trial
 from .verdicts import Reached, worst_figure
 
 LOCAL = "It is a local search, so a controller may still exist."
+RINGING = (
+    "At this size it estimates the cost, and cannot tell a very lightly damped loop from an unstable one."
+)
 #: Without a weight on the controls, a gain has run away if it makes the loop this much faster than the plant,
 #: once a descent has settled to the second.
 RUNAWAY, SETTLED = 1e4, 1e-10
@@ -39,17 +44,20 @@ def without_runaways(refinement: Refinement, candidates: Sequence[Optimum]) -> S
     ):
         return candidates
     region, kept, ratio = nominal_place(problem).region, [], 0.0
-    fastest = max(
-        float(abs(np.linalg.eigvals(to_dense(task.plant.A))).max()),
-        refinement.search.starts(refinement.form).rate,
+    sketched = refinement.search.is_sketched
+    rate = (
+        balance(task.plant.map(abs)).rates.max()
+        if sketched
+        else refinement.search.starts(refinement.form).rate
     )
+    fastest = max(_fastest_pole(in_form(task.plant.A, sketched)), rate)
     for candidate in candidates:
         end = (
             refinement.search.polished(refinement.form, candidate.parameters, refinement.limits, SETTLED)
             or candidate
         )
-        X = loops_over(region, refinement.form.controller(end.parameters), Poles()).mean(False).X
-        speed = float(abs(np.linalg.eigvals(X)).max()) / fastest
+        X = loops_over(region, refinement.form.controller(end.parameters), Poles()).mean(sketched).X
+        speed = _fastest_pole(X) / fastest
         ratio = max(ratio, speed)
         kept += [candidate] if speed < RUNAWAY else []
     if not kept:
@@ -59,6 +67,15 @@ def without_runaways(refinement: Refinement, candidates: Sequence[Optimum]) -> S
             "requirement, such as MaxFrequency."
         )
     return kept
+
+
+def _fastest_pole(X: Matrix) -> float:
+    """Return the size of the fastest pole; of a sparse matrix, roughly."""
+    if isinstance(X, np.ndarray):
+        return float(abs(np.linalg.eigvals(X)).max())
+    return float(
+        abs(ritz_values(X.dot, np.random.default_rng(0).standard_normal(X.shape[0]), FAST_STEPS)).max()
+    )
 
 
 def search_failure(
@@ -72,7 +89,10 @@ def search_failure(
     problem, noun = refinement.problem, "controller" if refinement.form.order else "gain"
     if not candidates:
         cause = nearly_stuck(problem, refinement.run) or " ".join(
-            filter(None, [wider_set(problem), LOCAL, _remedies(refinement)])
+            filter(
+                None,
+                [wider_set(problem), RINGING * refinement.search.is_sketched, LOCAL, _remedies(refinement)],
+            )
         )
         text = (
             f"The search found no {noun} within the structure that stabilizes all the plants it tried. "

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 from .._call.run import OutOfTimeError, Run
 from .._model.describe import Problem
@@ -13,9 +14,12 @@ from .._tune.forms import Form
 from .._tune.large import SketchedSearch, is_sketchable
 from .._tune.search import Search
 from ..conic._settings import TooLargeError, require_memory
+from .diagnosis import obstacle
 
 #: Dense refinement holds about this many numbers for each entry of the closed loop's A.
 COPIES = 100
+#: Up to this many states, it takes over from a sketched search that has found nothing.
+DENSE_ORDER = 1000
 #: A set has few corners up to this many. A design is refused at once if a proof for those cannot fit.
 FEW_CORNERS = 16
 
@@ -30,7 +34,14 @@ def search_for(problem: Problem, form: Form, has_requirements: bool, run: Run) -
         require_memory(COPIES * n**2, run.settings, f"Refinement for {n} states{reason}")
     if not sketched:
         return Search(problem, run)
-    return SketchedSearch(problem, run, dense=8 * COPIES * n**2 <= run.settings.memory_limit)
+    return SketchedSearch(problem, run, partial(_may_be_dense, problem, n, run))
+
+
+def _may_be_dense(problem: Problem, order: int, run: Run) -> bool:
+    """Say whether a dense search is affordable, or raise if a mode rules out every controller."""
+    if error := obstacle(problem, run, None):
+        raise error
+    return order <= DENSE_ORDER and 8 * COPIES * order**2 <= run.settings.memory_limit
 
 
 def has_cells(problem: Problem) -> bool:

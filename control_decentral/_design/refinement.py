@@ -131,7 +131,9 @@ class Refinement:
             parameters = with_scalings(self.form, found.parameters, limits)
             trial, (cost, *others) = self.proved(parameters, limits)
             yield trial
-            learned = [self._learned(cost, found.log), *(self._learned(each, np.inf) for each in others)]
+            # A sketch's own error is larger than what the search may have missed.
+            log = np.inf if self.search.is_sketched and not limits else found.log
+            learned = [self._learned(cost, log), *(self._learned(each, np.inf) for each in others)]
             if trial.unmet and self._is_by_cells and not any(learned):
                 limits = [
                     each._replace(slack=MORE_SLACK * each.slack) if each.condition in trial.unmet else each

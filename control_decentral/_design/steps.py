@@ -159,22 +159,15 @@ def refined_design(problem: Problem, dynamics: Dynamics, goals: Sequence[Goal], 
     outcome, final = _convex_start(problem, form, goals, run)
     if outcome.verified and final:
         return Design(task, outcome.verified, form.anatomy, outcome.solution)
+    search = search_for(problem, form, bool(goals), run)
     if (
         outcome.verified is None
-        and not (outcome.shared or outcome.missed)
+        and not (outcome.shared or outcome.missed or search.is_sketched)
         and (error := obstacle(problem, run, outcome.solution))
     ):
         raise error
     known = outcome.verified.proofs if outcome.verified else ()
-    refinement = Refinement(
-        problem,
-        form,
-        requirements,
-        run,
-        search_for(problem, form, bool(goals), run),
-        Proofs(problem, run),
-        known,
-    )
+    refinement = Refinement(problem, form, requirements, run, search, Proofs(problem, run), known)
     best = refined(refinement, goals, outcome)
     assert best.verified is not None
     run.note(best.note)
@@ -214,7 +207,8 @@ def refined(
         if worthwhile and (rival := _convex_trial(refinement)):
             first = [rival.parameters]
             trials.append(rival)
-        if not (best and best.tight):
+        # For a large network, the semidefinite programs take far longer, and prove far less.
+        if not (best and (best.tight or (search.is_sketched and refinement.problem.constant))):
             _fall_back(refinement, trials, candidates, first)
     except OutOfTimeError:
         if best_of(trials) is None:

@@ -65,7 +65,7 @@ def is_large(loops: LoopSet) -> bool:
 
 def numbers_needed(corners: int, order: int, discrete: bool) -> float:
     """Return the numbers of double precision that the proof of one cell holds at once."""
-    return (corners / 2 + max(CHECK_COPIES[discrete], COPIES) + (corners == 1)) * order**2
+    return (corners / 2 + max(CHECK_COPIES[discrete], COPIES, corners / 2)) * order**2
 
 
 def fits(loops: LoopSet, memory_limit: float) -> bool:
@@ -125,17 +125,16 @@ class LargeSearch:
             try:
                 cover = search.cover()
             except UnfitCornerError as error:
-                return Tiling(None, Corner(index, error.point), True, False, 0)
+                return Tiling(None, Corner(index, error.point), True, False, False)
             if cover is None:
-                return Tiling(None, None, False, False, 0)
+                return Tiling(None, None, False, False, False)
             covers.append(cover)
             held += sum(node.W.nbytes for node in cover.tree if isinstance(node, Cell))
             worst = max(worst, Corner(index, *search.worst()), key=lambda each: each.cost)
         proof = CellProof(self._condition, tuple(tuple(each.tree) for each in covers))
         promise = GOAL / AIM if net.order <= TIGHT_ORDER else LARGE_GOAL / AIM
         tight = max(each.bound for each in covers) <= (1 + promise) * max(worst.cost, self._highest)
-        cells = sum(isinstance(node, Cell) for tree in proof.trees for node in tree)
-        return Tiling(proof, worst, False, tight, cells)
+        return Tiling(proof, worst, False, tight, not tight)
 
 
 class _PieceSearch:
@@ -201,7 +200,7 @@ class _PieceSearch:
             if (response := sketch(balanced)) is None:
                 self._refute(point, loop)
                 return None
-            sketch = replace(sketch, pivots=response.factors.pivots)
+            sketch = replace(sketch, plan=response.factors.plan)
             if best is None or response.cost > best.cost:
                 best, self._model = response, loop
         assert best is not None
@@ -226,7 +225,8 @@ class _PieceSearch:
         padding = self._padding
         loop = (loop if padding.transposed else loop.transposed()).in_units(1 / padding.units)
         sketch = replace(sketch_for(loop, self._rates, self._discrete), steps=4 * STEPS)
-        plain, shifted = sketch(loop), padding.sketched(sketch)(loop)
+        plain = sketch(loop)
+        shifted = plain and padding.sketched(replace(sketch, plan=plain.factors.plan))(loop)
         return float(shifted.cost + padding.E @ shifted.variances) / plain.cost if plain and shifted else None
 
     def _attempt(self, share: float, recipe: Recipe, halvable: float = 0.0) -> _Cover | float:

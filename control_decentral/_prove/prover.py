@@ -70,6 +70,7 @@ class Prover:
             if (
                 finding.refuted
                 or len(own.hulls) > 1
+                or (finding.verified and is_large(own))
                 or (finding.tight and not (rival and _has_rival(own, finding, highest)))
             ):
                 return finding

@@ -21,7 +21,7 @@ SHIFT_TRIALS, SHIFT_ACCURACY = 12, 0.05
 #: No state counts as cheaper than this share of the mean, in balanced units.
 CHEAPEST = 1e-3
 #: The share of the padding that the residual of a Gramian may take, in single and in double precision.
-RESIDUAL, PRECISE_RESIDUAL = 0.05, 1e-3
+RESIDUAL, PRECISE_RESIDUAL = 0.15, 1e-3
 #: Single precision holds variances between this and its inverse.
 SINGLE_RANGE = 1e25
 
@@ -58,7 +58,7 @@ class ShiftedPadding:
         """
         if (plain := sketch(loop)) is None:
             return None
-        sketch = replace(sketch, pivots=plain.factors.pivots)
+        sketch = replace(sketch, plan=plain.factors.plan)
         shift, shifted = _shift_for(recipe.shifting * share, plain, loop, sketch)
         # What the shift could not take goes to E.
         rest = (1 + share) * plain.cost - shifted.cost

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from .._base.adi import Factors, Pencil, factored
+from .._base.adi import Factors, Pencil, Plan, factored
 from .._base.arrays import Array, Matrix, nonzeros, to_dense
 from .._model.feedback import Loop
 
@@ -55,7 +55,7 @@ def mixing(X: Matrix, B: Matrix, count: int = MIXTURES) -> Matrix:
 class Sketch:
     """How to estimate the cost of balanced loops. The other fields are as in `Variance`.
 
-    `pivots` that suited a similar loop save choosing them.
+    The `plan` of a similar loop saves choosing pivots, and makes the two estimates err alike.
     """
 
     discrete: bool
@@ -64,7 +64,7 @@ class Sketch:
     weight: Array
     shift: float = 0.0
     steps: int = STEPS
-    pivots: list[complex] | None = None
+    plan: Plan | None = None
 
     def __call__(self, loop: Loop) -> "Response | None":
         """Return a loop's response; None if it is unstable, or dies out too slowly to follow."""
@@ -104,7 +104,7 @@ class Response:
         )
         groups = (np.arange(noise.shape[1]) >= sketch.mixing.shape[1]).astype(int)
         pencil = Pencil(sparse.csr_array(X), float(sketch.discrete))
-        self.factors = Factors(pencil, noise, groups, DIED_OUT / n, sketch.steps, sketch.pivots)
+        self.factors = Factors(pencil, noise, groups, DIED_OUT / n, sketch.steps, sketch.plan)
 
     @cached_property
     def cost(self) -> float:

@@ -55,7 +55,7 @@ class SketchedLandscape:
     def _response(self, point: Array) -> Response | None:
         loop: Loop = self._close(Place(self._region, point).plant.shifted(self._region.discrete))
         if response := self._sketch(loop.in_units(self._units.states)):
-            self._sketch = replace(self._sketch, pivots=response.factors.pivots)
+            self._sketch = replace(self._sketch, plan=response.factors.plan)
         return response
 
     def _uphill(self, response: Response) -> Array:

@@ -23,7 +23,7 @@ from .._prove.sketched_worst import SketchedLandscape
 from .descent import Descent
 from .forms import Form
 from .objective import Limit
-from .search import Search
+from .search import TOLERANCE, Search
 from .sketched import SketchedCosts, SparseInterconnection
 from .starts import SMALL
 from .tuner import CARE, STABILIZING_CARE, Optimum, Tuner
@@ -34,7 +34,7 @@ logger = logging.getLogger(__name__)
 STAGES, STAGE_VALUES, IDLE_STAGES = 40, 4, 4
 #: After each stage, it tries to keep only these shares of the shift, with responses of at most so many
 #: solves.
-SHARES, STAGE_STEPS = (0.0, 0.25, 0.5, 0.75, 0.9), 40
+SHARES, STAGE_STEPS = (0.0, 0.25, 0.5, 0.75, 0.9), 100
 #: The values that one descent may take, and the change in the cost's logarithm that a sketch can resolve.
 VALUES, RESOLVED = 150, 3e-4
 #: A step is not taken if it promises less than this share of that.
@@ -66,13 +66,13 @@ class SketchedTuner(Tuner):
     ) -> Optimum | None:
         """Stabilize some parameters if need be, and descend. Return None if they could not be stabilized."""
         descent = Descent(
-            SketchedCosts(self.form, self.plants, start, CARE, MIXTURES), start, pause, NEGLIGIBLE
+            SketchedCosts(self.form, self.plants, start, self.care, MIXTURES), start, pause, NEGLIGIBLE
         )
         if descent.value is None:
             if (found := self.stabilized(start, pause)) is None:
                 return None
             descent = Descent(
-                SketchedCosts(self.form, self.plants, found, CARE, MIXTURES), found, pause, NEGLIGIBLE
+                SketchedCosts(self.form, self.plants, found, self.care, MIXTURES), found, pause, NEGLIGIBLE
             )
         value = descent.go(budget, max(tolerance, RESOLVED)).value
         logger.info("a sketched descent took %d values", descent.evaluations)
@@ -105,22 +105,21 @@ class SketchedTuner(Tuner):
 
 
 class SketchedSearch(Search):
-    """A search that works on few plants, since each costs much. `dense` says if dense matrices would fit."""
+    """A search that works on few plants, since each costs much.
 
-    def __init__(self, problem: Problem, run: Run, dense: bool) -> None:
+    If it finds nothing, `may_be_dense` is asked whether to go on with dense matrices.
+    """
+
+    def __init__(self, problem: Problem, run: Run, may_be_dense: Callable[[], bool]) -> None:
         super().__init__(problem, run)
-        self._dense, self.is_sketched, self._corners, self._settled = (
-            dense,
-            True,
-            self.plants,
-            list[Optimum](),
-        )
+        self._may_be_dense, self.is_sketched = may_be_dense, True
+        self._corners, self._settled = self.plants, list[Optimum]()
 
-    def tuner(self, form: Form, limits: Sequence[Limit] = ()) -> Tuner:
+    def tuner(self, form: Form, limits: Sequence[Limit] = (), care: float = CARE) -> Tuner:
         """Return the descents at the present working plants."""
         if limits or not self.is_sketched:
-            return super().tuner(form, limits)
-        return SketchedTuner(form, tuple(self.plants))
+            return super().tuner(form, limits, care)
+        return SketchedTuner(form, tuple(self.plants), care=care)
 
     def explore(self, form: Form, known: Sequence[Array]) -> list[Optimum]:
         """Stabilize the plant in the middle, and descend at the corner that is then the worst."""
@@ -136,7 +135,7 @@ class SketchedSearch(Search):
                 self._settled = found
                 self._run.note("The plant is large and sparse, so estimates of the cost steered the search.")
                 return found
-        if not self._dense:
+        if not self._may_be_dense():
             return []
         self._run.note(
             "The loops rang too long for estimates of the cost, so the search used dense matrices."
@@ -145,7 +144,12 @@ class SketchedSearch(Search):
         return super().explore(form, known)
 
     def polished(
-        self, form: Form, start: Array, limits: Sequence[Limit] = (), tolerance: float = RESOLVED
+        self,
+        form: Form,
+        start: Array,
+        limits: Sequence[Limit] = (),
+        tolerance: float = TOLERANCE,
+        care: float = CARE,
     ) -> Optimum | None:
         """Descend until no worse plant is found. The end of `explore` is as settled as sketches allow."""
         for found in self._settled if not limits else ():
@@ -154,7 +158,7 @@ class SketchedSearch(Search):
                 self._run.expired or not self._add_worse_plants(form, found, ())
             ):
                 return found
-        return super().polished(form, start, limits, tolerance)
+        return super().polished(form, start, limits, tolerance, care)
 
     def _add_worse_plants(self, form: Form, found: Optimum, limits: Sequence[Limit]) -> bool:
         if limits or not self.is_sketched:

@@ -52,7 +52,7 @@ class Search:
     def __init__(self, problem: Problem, run: Run, wary: bool = False) -> None:
         self._run, self._wary, self._discrete = run, wary, problem.task.discrete
         self._regions, self.plants = proved_regions(problem), list[Plant]()
-        self.is_small = problem.task.plant.order <= FEW_STATES
+        self.is_small, self.is_sketched = problem.task.plant.order <= FEW_STATES, False
         for region in self._regions[:SCENARIOS]:
             count = CORNERS if len(self._regions) <= 2 else 2
             for point in sample_points(region, count, 0)[0] if len(self.plants) < SCENARIOS else ():

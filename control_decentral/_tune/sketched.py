@@ -71,7 +71,7 @@ class SketchedCosts:
     """What `WorstCase` is, for sparse plants and without limits, from `count` mixtures of the noises."""
 
     def __init__(self, form: Form, plants: Sequence[Plant], near: Array, care: float, count: int) -> None:
-        self._form, K = form, form.stack(near, as_sparse=True)
+        self._form, K, mixed = form, form.stack(near, as_sparse=True), mixtures(form, count)
         self._loops, self._sketches = list[SparseInterconnection](), list[Sketch]()
         for plant in plants:
             whole = SparseInterconnection(form, plant).as_plant(K)
@@ -79,7 +79,7 @@ class SketchedCosts:
             t, self.rate = scale.states, float(np.median(scale.rates))
             noise, weight = care * scale.pad / t**2, np.full(len(t), care * scale.cost / len(t))
             self._loops.append(SparseInterconnection(form, plant, t))
-            self._sketches.append(Sketch(form.task.discrete, mixtures(form, count), noise, weight))
+            self._sketches.append(Sketch(form.task.discrete, mixed, noise, weight))
 
     def __call__(self, parameters: Array, shift: float = 0.0, steps: int | None = None) -> Value | None:
         """Return the value at some parameters. `shift` and `steps` are those of a `Sketch`."""
@@ -92,26 +92,34 @@ class SketchedCosts:
             if response is None:
                 return None
             responses.append(response)
+        # The first loop sets the step at which columns merge, so that the objective stays smooth.
+        for index, response in enumerate(responses):
+            if self._sketches[index].plan is None and not shift:
+                self._sketches[index] = replace(
+                    self._sketches[index], plan=response.factors.plan._replace(cycles=[])
+                )
         costs = np.log([each.cost for each in responses])
         worst = int(np.argmax(costs))
         gradients, metric = (
-            partial(self._gradients, K, responses),
+            partial(self._gradients, K, responses, {}),
             partial(self._metric, K, worst, responses[worst], shift),
         )
         return Value(costs, np.zeros(0), gradients, metric)
 
-    def _gradients(self, K: Matrix, responses: list[Response], parts: Array) -> Array:
-        free, rows = self._form.free, []
-        for part in parts:
+    def _gradients(
+        self, K: Matrix, responses: list[Response], known: dict[int, Array], parts: Array
+    ) -> Array:
+        free = self._form.free
+        for part in set(parts.tolist()) - set(known):
             left, right = self._loops[part].sides(K)
-            rows.append(responses[part].slopes(sparse.csr_array(left.T)[free.rows], right[free.columns]))
-        return self._form.pulled_back(np.array(rows))
+            known[part] = responses[part].slopes(sparse.csr_array(left.T)[free.rows], right[free.columns])
+        return self._form.pulled_back(np.array([known[part] for part in parts.tolist()]))
 
     def _metric(self, K: Matrix, part: int, response: Response, shift: float) -> Metric:
         """Return the Gauss-Newton Hessian, as `WorstCase` has it."""
         form, loops, discrete = self._form, self._loops[part], self._form.task.discrete
         (left, right), n = loops.sides(K), loops.order
-        sketch = replace(self._sketches[part], shift=shift, pivots=response.factors.pivots)
+        sketch = replace(self._sketches[part], shift=shift, plan=response.factors.plan)
         into, own = sparse.csr_array(left[:n].T), row_norms(left[n:].T) ** 2
         if dual := sketch.dual(loops.loop(K), DUAL_MIXTURES):
             duration = float(dual.variances @ response.variances) / response.cost
