@@ -153,6 +153,7 @@ def _conflict(refinement: Refinement, goals: Sequence[Goal], closest: Optimum) -
     form, search, run = refinement.form, refinement.search, refinement.run
 
     def reached(goal: Goal, found: Optimum) -> Reached:
+        goal = goal._replace(figure=goal.reach or goal.figure)
         return worst_figure(
             goal, form.controller(found.parameters), own_regions(refinement.problem), run.remaining
         )
@@ -190,8 +191,11 @@ def _conflict(refinement: Refinement, goals: Sequence[Goal], closest: Optimum) -
         if together
         else "The best that it reached" + " for each alone" * (len(listed) > 1)
     )
+    inner = (
+        " In discrete time, that counts the convex region that is proved, which lies inside the exact one."
+    )
     return (
         "The search did not meet "
         f"{names_of([each.goal.condition for each in listed])}{' together' * together}. {how}, in the "
-        f"worst case, is {values}."
+        f"worst case, is {values}.{inner * any(each.goal.reach is not None for each in listed)}"
     )

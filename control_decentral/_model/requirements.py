@@ -8,6 +8,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -23,13 +24,16 @@ from .signals import signal_channel
 FAR_END = 10.0
 #: A decay of more than exp(-this) in one sample is below rounding.
 FASTEST_DECAY = 30.0
+#: The halvings that find the strictest region around some poles.
+BISECTIONS = 50
 
 
 class Goal(NamedTuple):
     """A requirement as it applies to one problem.
 
     `figure` turns what the condition is about (the poles in continuous time, or a peak gain, or a variance)
-    into the number that must stay on its side of `limit`. `show` prints such a number.
+    into the number that must stay on its side of `limit`. `show` prints such a number. Where the
+    condition's region is smaller than the requirement's, `reach` is the figure that could be asked for.
     """
 
     requirement: "Requirement"
@@ -38,6 +42,7 @@ class Goal(NamedTuple):
     limit: float
     at_least: bool = False
     show: Callable[[float], str] = "{:.4g}".format
+    reach: Callable[[Array], Any] | None = None
 
 
 class Requirement(ABC):
@@ -126,15 +131,22 @@ class Damping(Requirement):
         self._check("ratio", "at least 0 and below 1", low=-math.ulp(0), high=1)
 
     def _goal(self, problem: Problem) -> Goal:
-        cosine, sine = self.ratio, math.sqrt(1 - self.ratio**2)
-        condition = Condition(repr(self), 0.0, 0.0, ((sine, cosine), (-cosine, sine)))
-        if problem.task.discrete:
-            condition = replace(
-                condition, shift=1.0, curvature=2 * sine / (1 + math.exp(-math.pi * cosine / sine))
-            )
+        period = float(problem.task.plants.dt or 0)
         return Goal(
-            self, condition, lambda poles: -np.cos(np.angle(poles)).max(axis=-1), self.ratio, at_least=True
+            self,
+            self._region(period, self.ratio),
+            lambda poles: -np.cos(np.angle(poles)).max(axis=-1),
+            self.ratio,
+            at_least=True,
+            reach=partial(_strictest, self._region, period, 0.0, 1.0) if period else None,
         )
+
+    def _region(self, period: float, cosine: float) -> Condition:
+        sine = math.sqrt(1 - cosine**2)
+        sector = Condition(repr(self), 0.0, 0.0, ((sine, cosine), (-cosine, sine)))
+        if not period:
+            return sector
+        return replace(sector, shift=1.0, curvature=2 * sine / (1 + math.exp(-math.pi * cosine / sine)))
 
 
 @dataclass(frozen=True)
@@ -161,10 +173,20 @@ class MaxFrequency(Requirement):
         self._check("rad_per_s", "positive and finite")
 
     def _goal(self, problem: Problem) -> Goal:
-        left, right = -self.rad_per_s, self.rad_per_s
-        if angle := self.rad_per_s * self._period(problem):
-            left, right = math.exp(-angle), max(math.exp(min(angle, math.log(FAR_END))), math.nextafter(1, 2))
-        return Goal(self, self._disc(left, right), lambda poles: abs(poles).max(axis=-1), self.rad_per_s)
+        period = self._period(problem)
+        return Goal(
+            self,
+            self._region(period, self.rad_per_s),
+            lambda poles: abs(poles).max(axis=-1),
+            self.rad_per_s,
+            reach=partial(_strictest, self._region, period, math.inf, 0.0) if period else None,
+        )
+
+    def _region(self, period: float, rad_per_s: float) -> Condition:
+        if not (angle := rad_per_s * period):
+            return self._disc(-rad_per_s, rad_per_s)
+        right = max(math.exp(min(angle, math.log(FAR_END))), math.nextafter(1, 2))
+        return self._disc(math.exp(-angle), right)
 
 
 @dataclass(frozen=True)
@@ -224,6 +246,22 @@ class MaxRMS(Requirement):
         return Goal(
             self, replace(cost, name=repr(self), variance=self.limit**2, channel=channel), np.sqrt, self.limit
         )
+
+
+def _strictest(
+    region: Callable[[float, float], Condition], period: float, loose: float, strict: float, poles: Array
+) -> Array:
+    """Return for each row of poles the strictest limit whose discrete region holds them; else `loose`."""
+    found = np.full(len(poles), loose)
+    for index, points in enumerate(np.exp(poles * period)):
+        holds, fails = min(loose, FASTEST_DECAY / period), strict
+        for _ in range(BISECTIONS):
+            middle = (holds + fails) / 2
+            if region(period, middle).contains(points).all():
+                found[index] = holds = middle
+            else:
+                fails = middle
+    return found
 
 
 def read_requirements(requirements: Any, problem: Problem) -> list[Goal]:

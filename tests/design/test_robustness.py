@@ -138,6 +138,22 @@ def test_requirements_that_conflict_are_named_with_values_that_can_be_reached(di
     assert design(0.99 * rate, 1.01 * rms).certificate.verify()
 
 
+@pytest.mark.parametrize(("requirement", "room"), [(cd.Damping(0.5), 0.98), (cd.MaxFrequency(1.05), 1.02)])
+def test_the_value_named_for_a_discrete_region_can_be_asked_for(requirement, room):
+    # The gain moves only the first pole. The others meet the limit, but not inside the region that is proved.
+    pole = np.exp(-0.52 + 0.85j)
+    A = [[0.9, 0, 0], [0, pole.real, pole.imag], [0, -pole.imag, pole.real]]
+    plant = ct.ss(A, np.ones((3, 1)), np.eye(3), 0, 1)
+
+    def design(requirement):
+        return cd.decentralized_h2(plant, [[1, 0, 0]], Q=1, R=1, refine=True, requirements=requirement)
+
+    with pytest.raises(cd.InfeasibleError, match="inside the exact one") as caught:
+        design(requirement)
+    value = float(re.search(r"\): (\d+\.\d+)", str(caught.value))[1])
+    assert design(type(requirement)(room * value)).certificate.verify()
+
+
 @pytest.mark.parametrize(
     ("build", "error", "words"),
     [
