@@ -1,19 +1,20 @@
 """Why a design failed, in the user's own terms."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
-from .._base.arrays import Array
+from .._base.arrays import Array, to_dense
 from .._call.errors import ConvergenceError, InfeasibleError, SynthesisError
 from .._call.run import OutOfTimeError, Run
-from .._lmi.forcing import least_decay
+from .._lmi.forcing import least_decay, least_strain
 from .._model.checks import listing
 from .._model.condition import Condition
 from .._model.describe import Problem
-from .._model.plant import Plant
+from .._model.plant import LARGE, Plant
 from .._model.regions import Place, nominal_place, own_regions
 from .._model.sets import NOMINAL, BoxSet, ScenarioSet, VertexSet
 from .._model.task import Task
@@ -27,6 +28,10 @@ from .fixed_modes import FIXED, NEARLY, Mode, RandomLoops
 WORK, VERTICES = 3e8, 64
 #: The solves that look for the share of the uncertainty that can be certified.
 BISECTIONS = 5
+#: A plant is nearly uncontrollable if a mild LQR adds terms to A that are this many times its size.
+STRAINED = 1e4
+#: On the way to one corner, this many of the places where an entry of B is zero are examined.
+CROSSINGS = 3
 
 REFINE = "try refine=True, which searches for a gain directly and certifies it with a dense Lyapunov matrix"
 CONSTANT = 'if the parameters are constant, try refine=True with lyapunov="parameter-dependent"'
@@ -78,7 +83,7 @@ def nearly_stuck(problem: Problem, run: Run) -> str:
     That explains, but proves nothing.
     """
     if (stuck := _stuck_mode(problem, run, NEARLY)) is None:
-        return ""
+        return _strained(problem.task)
     how = {
         "controls": "uncontrollable",
         "measurements": "unobservable",
@@ -89,6 +94,22 @@ def nearly_stuck(problem: Problem, run: Run) -> str:
         f"{how[stuck.fault]}: it takes a gain so large or so exact that rounding may defeat it. "
         f"{_cause(stuck, problem.task)[1]}"
     )
+
+
+def lost_control(problem: Problem, run: Run) -> str:
+    """Say at which plant inside the set a control has lost its effect on an unstable mode, if one is found."""
+    task = problem.task
+    count = int(min(WORK / task.plant.order**3, VERTICES))
+    with suppress(OutOfTimeError, np.linalg.LinAlgError):
+        for place, plant in islice(_zero_crossings(problem, count), count):
+            run.remaining()
+            if mode := RandomLoops(plant, task.discrete, task.mask).mode():
+                return (
+                    f"No controller within the structure can stabilize {place_name(place)}, where an entry "
+                    f"of B passes through zero. {_described(mode, task)} is not stable there, and no gain "
+                    "moves it. Reduce the uncertainty so that the controls keep their signs."
+                )
+    return ""
 
 
 def convex_failure(problem: Problem, design: ConvexDesign, outcome: Outcome, run: Run) -> SynthesisError:
@@ -120,7 +141,9 @@ def convex_failure(problem: Problem, design: ConvexDesign, outcome: Outcome, run
     try:
         if refuted := design.feasibility(shared).refuted:
             text = (
-                _requirements_text(problem, design, shared) if shared else _infeasible_text(problem, design)
+                _requirements_text(problem, design, shared)
+                if shared
+                else _infeasible_text(problem, design, run)
             )
             return InfeasibleError(text, solution)
     except (OutOfTimeError, TooLargeError) as limit:
@@ -166,12 +189,12 @@ def _fails_alone(design: ConvexDesign) -> bool:
     return False
 
 
-def _infeasible_text(problem: Problem, design: ConvexDesign) -> str:
+def _infeasible_text(problem: Problem, design: ConvexDesign, run: Run) -> str:
     """Explain a convex design that was refuted without requirements."""
     task, hull = problem.task, design.hull
     nominal = design.feasibility(fraction=0.0 if hull.count > 1 else 1.0)
     if nominal.verified:
-        return _uncertainty_text(problem, design)
+        return _uncertainty_text(problem, design, run)
     if design.is_exact:
         return (
             "The convex design found no gain that it could certify, even at the nominal plant. Nothing "
@@ -189,7 +212,7 @@ def _infeasible_text(problem: Problem, design: ConvexDesign) -> str:
     )
 
 
-def _uncertainty_text(problem: Problem, design: ConvexDesign) -> str:
+def _uncertainty_text(problem: Problem, design: ConvexDesign, run: Run) -> str:
     """Explain a convex design that works at the nominal plant, and is refuted on the whole set."""
     low, high, refuted = 0.0, 1.0, 1.0
     with suppress(OutOfTimeError):
@@ -217,7 +240,7 @@ def _uncertainty_text(problem: Problem, design: ConvexDesign) -> str:
         how += ", with its conservative relaxation of a box whose corners are too many to visit,"
     return (
         f"The nominal design works, but the uncertainty is too large: {how} can certify {share} of it. "
-        f"{advice(remedies)}"
+        f"{lost_control(problem, run) or advice(remedies)}"
     )
 
 
@@ -255,6 +278,38 @@ def _stuck_mode(problem: Problem, run: Run, tolerance: float, decay: float = 0.0
             if mode := RandomLoops(plant, task.discrete, task.mask).mode(tolerance, decay):
                 return Stuck(mode, place_name(place), _fault(plant, task.discrete, mode, tolerance))
     return None
+
+
+def _strained(task: Task) -> str:
+    """Say that several modes together leave the nominal plant nearly uncontrollable, where that is so."""
+    if task.plant.order >= LARGE:
+        return ""
+    plant = task.plant.in_form(False).shifted(task.discrete)
+    if (strain := least_strain(plant, task.discrete)) < STRAINED:
+        return ""
+    how = "no LQR could be computed for it"
+    if strain < np.inf:
+        how = f"its LQR needs terms {strain:.0e} times the size of the plant's own, which must cancel"
+    check = "check whether zeros almost cancel its poles" if task.layout.transfer else "choose other coordinates"
+    return (
+        "The nominal plant is nearly uncontrollable, or its coordinates are badly conditioned: even with "
+        f"every state read, {how}. Add an actuator, or {check}."
+    )
+
+
+def _zero_crossings(problem: Problem, count: int) -> Iterator[tuple[Place, Plant]]:
+    """Yield the plants between a set's centre and its corners at which an entry of B2 is zero."""
+    for region in own_regions(problem) if count else ():
+        if not isinstance(region, BoxSet | VertexSet):
+            continue
+        start = to_dense(Place(region, region.centre).plant.B2)
+        for corner in sample_points(region, max(count, 2), 0)[0]:
+            end = to_dense(Place(region, corner).plant.B2)
+            shares = np.where((start * end <= 0) & (start != end), start / (start - end), np.nan)
+            for share in np.unique(shares[np.isfinite(shares)].round(12))[::-1][:CROSSINGS]:
+                place = Place(region, region.centre + share * (corner - region.centre))
+                plant = place.plant.in_form(False)
+                yield place, plant._replace(B2=np.where(abs(shares - share) < 1e-12, 0.0, plant.B2))
 
 
 def _fault(plant: Plant, discrete: bool, mode: Mode, tolerance: float) -> str:

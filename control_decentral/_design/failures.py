@@ -17,10 +17,11 @@ from .._model.weights import missing_weight
 from .._tune.objective import limits_of
 from .._tune.tuner import Optimum
 from ..conic import Solution
-from .diagnosis import advice, names_of, nearly_stuck, place_name, slow_mode, wider_set
+from .diagnosis import advice, lost_control, names_of, nearly_stuck, place_name, slow_mode, wider_set
 from .refinement import Refinement, Trial
 from .verdicts import Reached, worst_figure
 
+CONSTANT_SEARCH = 'for constant parameters try lyapunov="parameter-dependent"'
 LOCAL = "It is a local search, so a controller may still exist."
 RINGING = (
     "At this size it estimates the cost, and cannot tell a very lightly damped loop from an unstable one."
@@ -88,12 +89,15 @@ def search_failure(
     """Return the error that says how far a refinement got."""
     problem, noun = refinement.problem, "controller" if refinement.form.order else "gain"
     if not candidates:
-        cause = nearly_stuck(problem, refinement.run) or " ".join(
-            filter(
-                None,
-                [wider_set(problem), RINGING * refinement.search.is_sketched, LOCAL, _remedies(refinement)],
-            )
-        )
+        covered = [CONSTANT_SEARCH] * (bool(wider_set(problem)) and not problem.constant)
+        others = [
+            wider_set(problem),
+            RINGING * refinement.search.is_sketched,
+            LOCAL,
+            _remedies(refinement, *covered),
+        ]
+        cause = lost_control(problem, refinement.run) or nearly_stuck(problem, refinement.run)
+        cause = cause or " ".join(filter(None, others))
         text = (
             f"The search found no {noun} within the structure that stabilizes all the plants it tried. "
             f"{cause}"
@@ -113,21 +117,15 @@ def search_failure(
         constant = (
             []
             if problem.constant or all(each.count == 1 for each in hulls(problem.task.plants))
-            else ['for constant parameters try lyapunov="parameter-dependent"']
+            else [CONSTANT_SEARCH]
         )
         notes = " ".join(dict.fromkeys(each.note.partition(", so")[0] + "." for each in trials if each.note))
-        text = " ".join(
-            filter(
-                None,
-                [
-                    f"The search {cause}.",
-                    notes,
-                    wider_set(problem),
-                    LOCAL,
-                    _remedies(refinement, *constant, *["relax the requirement"] * bool(unmet)),
-                ],
-            )
+        remedies = _remedies(refinement, *constant, *["relax the requirement"] * bool(unmet))
+        found = (
+            "" if unmet else lost_control(problem, refinement.run) or nearly_stuck(problem, refinement.run)
         )
+        rest = [found] if found else [wider_set(problem), LOCAL, remedies]
+        text = " ".join(filter(None, [f"The search {cause}.", notes, *rest]))
     return InfeasibleError(text.strip(), solution)
 
 

@@ -5,13 +5,14 @@ entry, so that neither units nor a fast mode elsewhere in the plant can make it 
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base.arrays import Array, row_norms, scaled
 from .._lmi.balance import neutral_balance
-from .._model.plant import Plant
+from .._model.plant import LARGE, Plant
 
 #: A mode is fixed if changing each entry of a loop by the first share can make it a pole, and nearly fixed if
 #: the second can.
@@ -28,6 +29,8 @@ ROUNDING = 1e-5
 SHARE = 0.2
 #: The steps of the power iteration that measures how nearly a matrix is singular.
 POWER_STEPS = 12
+#: The steps that sharpen a computed pole.
+NEWTON_STEPS = 2
 
 
 class Mode(NamedTuple):
@@ -61,7 +64,7 @@ class RandomLoops:
         near = order[distances[order] <= NEAR * self._size]
         ranked = np.r_[near[np.argsort(distances[near])[:CANDIDATES]], near[:CANDIDATES]]
         for index in dict.fromkeys(ranked.tolist()):
-            for pole in self._readings(complex(slow[index]), decay):
+            for pole in self._readings(self._sharpened(complex(slow[index])), decay):
                 if self.has(pole + self._discrete, tolerance):
                     return Mode(pole + self._discrete, self._participants(pole))
         return None
@@ -86,6 +89,15 @@ class RandomLoops:
     def _depth(self, poles: Array) -> Array:
         """Return how far inside the boundary of stability some poles of X lie."""
         return -(2 * poles.real + self._discrete * abs(poles) ** 2) / (1 + abs(1 + self._discrete * poles))
+
+    def _sharpened(self, pole: complex) -> complex:
+        """Take Newton's steps on the determinant, since a slow pole has the rounding of the fast ones."""
+        loop, identity = self._X - self._feedback(self._gains[0])[0], np.eye(len(self._X))
+        with suppress(np.linalg.LinAlgError):
+            for _ in range(NEWTON_STEPS * (len(loop) < LARGE)):
+                step = complex(1 / np.trace(np.linalg.inv(loop - pole * identity)))
+                pole += step if abs(step) <= ROUNDING * self._size else 0
+        return pole
 
     def _readings(self, pole: complex, decay: float) -> Iterator[complex]:
         """Yield the numbers that are too slow, and that a computed pole may stand for, the plainest first."""

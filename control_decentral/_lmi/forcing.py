@@ -90,13 +90,26 @@ def neutral_scale(plant: Plant, sizes: Plant, discrete: bool, rough: bool) -> Sc
     guess = Scale(t, v * np.sqrt(np.median(rates)), 1.0, rates, t**2 * rates)
     if rough:
         return guess
-    n, m = plant.B2.shape
+    found = plain_regulator(_even(plant, units), discrete, units)
+    return guess if found.gain is None else found.scale
+
+
+def least_strain(plant: Plant, discrete: bool) -> float:
+    """Return the size of what a mild LQR takes off A, beside A's own size; inf if none stabilizes the plant."""
+    t, _, rates, _ = units = neutral_balance(plant.map(abs))
+    gain = MeanPlant(_even(plant, units), discrete, units).regulator()
+    if gain is None or not Lyapunov(plant.A - plant.B2 @ gain, discrete).stable:
+        return np.inf
+    return float(abs(scaled(plant.B2 @ gain, 1 / t, t)).max() / rates.max())
+
+
+def _even(plant: Plant, units: Balance) -> Plant:
+    """Return the plant with a noise and weights that are the same on all signals, in some units."""
+    (n, m), (t, v, rates, _) = plant.B2.shape, units
     both = np.diag(np.r_[np.sqrt(rates) / t, 1 / v])
-    even = plant._replace(
+    return plant._replace(
         B1=np.diag(t * np.sqrt(rates)), C1=both[:, :n], D11=np.zeros((n + m, n)), D12=both[:, n:]
     )
-    found = plain_regulator(even, discrete, units)
-    return guess if found.gain is None else found.scale
 
 
 def paced(sizes: Plant, discrete: bool, conditions: Sequence[Condition]) -> Plant:

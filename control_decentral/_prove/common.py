@@ -8,7 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from .._base.arrays import Array
+from .._base.arrays import Array, scaled
+from .._base.lyapunov import Lyapunov, change
 from .._call.run import Run
 from .._check.proof import Proof
 from .._check.verify import AnyProof, Verified
@@ -128,6 +129,8 @@ class CommonSearch:
         yield from map(self._checked, given)
         if (scale := self.scale()) is None:
             return
+        if subject.count == 1 and self.condition.is_cost and subject.order <= GRAMIAN_STATES:
+            yield self._checked(self._gramian(scale))
         yield (solved := self._solved(self.program, scale))
         if not (self.condition.is_cost and DENSE_STATES < subject.order <= GRAMIAN_STATES):
             return
@@ -139,6 +142,17 @@ class CommonSearch:
             yield self._solved(
                 partial(SpanProgram, subject, self.condition, span, settings=self.settings), scale, SPAN_EASE
             )
+
+    def _gramian(self, scale: Scale) -> Proof:
+        """Return a lone loop's Gramian, of which a multiple may pass where rounding has stopped the cells."""
+        (X, B, *_), t = self.subject.mean(False), scale.states
+        X, B = scaled(X, 1 / t, t), scaled(B, 1 / t)
+        equations = Lyapunov(X, self.subject.discrete)
+        if not equations.stable:
+            return Proof(self.condition, np.zeros(X.shape))
+        W = equations.covariance(B @ B.T)
+        W += equations.covariance(change(X, W, self.subject.discrete) + B @ B.T)
+        return Proof(self.condition, W * np.outer(t, t))
 
     def _checked(self, proof: Proof) -> Verified | None:
         """Verify the least multiple of a given proof, if there is one."""

@@ -106,7 +106,7 @@ def test_outputs_that_vary_are_priced_at_the_costliest_vertex(discrete, size):
     rows = nominal * np.random.default_rng(0).uniform(0.5, 1.5, (len(case.vertices), *nominal.shape))
     W, highest, systems = oracles.moments(case), cp.Variable(), with_outputs(case, rows)
     outputs = [(np.hstack([row[:, :n], -row[:, n + w :]]), (row[:, n : n + w] ** 2).sum()) for row in rows]
-    limits = [cp.sum(cp.multiply(O.T @ O, W)) + direct <= highest for O, direct in outputs]
+    limits = [cp.sum(cp.multiply(row.T @ row, W)) + direct <= highest for row, direct in outputs]
     optimum = cp.Problem(cp.Minimize(highest), limits + oracles.inequalities(case, W)).solve(cp.CLARABEL)
     K = cd.decentralized_h2(systems[0], case.mask, systems[1:])
     assert K.cost_bound == pytest.approx(optimum, rel=1e-4)
