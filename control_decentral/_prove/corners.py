@@ -33,12 +33,13 @@ class UnfitCornerError(Exception):
 class Fit(NamedTuple):
     """The matrices at a cell's corners. `drift` is the net's X, with the Riccati equation's feedback if any.
 
-    For an H-infinity bound, `reach` is the e that leaves the most room.
+    `noise` is its B likewise. For an H-infinity bound, `reach` is the e that leaves the most room.
     """
 
     base: Array
     spare: Array
     drift: Array
+    noise: Array
     reach: float
 
 
@@ -75,7 +76,8 @@ class Padding:
             self._solved.update(zip([keys[index] for index in new], solved, strict=True))
         base, spare, injection, reach = map(np.array, zip(*(self._solved[key] for key in keys), strict=True))
         drift = loops.X + injection.mean(axis=0) @ loops.C if injection.size else loops.X
-        return Fit(base, spare, drift, float(reach.min()))
+        noise = loops.B + injection.mean(axis=0) @ loops.D if injection.size else loops.B
+        return Fit(base, spare, drift, noise, float(reach.min()))
 
     def _solve(self, loops: Loop) -> tuple[Array, Array, Array, Array]:
         """Return base, spare, the output injection and the reach, which is 0 at a corner that fails."""
@@ -125,7 +127,8 @@ def paddings(net: Net, condition: Condition) -> list[Padding]:
             equations.cost_to_go(_cared(C.T @ C, rates))[0],
         )
         L, P = (each + RIDGE * np.diag(each.diagonal()) for each in (L, P))
-        # The dual is more often the better, but a lone loop's own matrix is the one that its user gets to see.
+        # The dual is more often the better, but a lone loop's own matrix is the one that its user gets to
+        # see.
         sides = [(True, P, L), (False, L, P)][:: 1 if net.shape else -1]
         for transposed, own, other in sides:
             for shape in (None, other) if transposed else (other, None):

@@ -63,7 +63,7 @@ class Trial:
         return float(np.nan_to_num(self.needs(target).sum() / self._allowed(target), nan=np.inf))
 
     def needs(self, target: float) -> Array:
-        """Return the e that makes up for each edge: for the changes in X times W's, and for X's bend."""
+        """Return the e that makes up for each edge: for the changes in X times W's, and for any bend."""
         if target not in self._needs:
             shape, W = self._net.shape, self.fit.base + self._allowed(target) * self.fit.spare
             edges = (
@@ -94,6 +94,10 @@ class Trial:
         if X.shape[2] > 2:
             lowest, highest = self._extremes(_bulge(X)[:, :, 1:-1] @ W.mean(axis=2, keepdims=True))
             needs += np.maximum(-lowest, highest)
+            if self._condition.noisy and self.fit.noise.ndim == 3:
+                B = self.fit.noise[along(self._net.shape)]
+                lowest, highest = self._extremes(_bulge(B @ B.mT)[:, :, 1:-1] / 2)
+                needs += np.maximum(-lowest, highest)
         if self._condition.bounds_variance and not self._net.loops.C.ndim == self._net.loops.D.ndim == 2:
             needs += (
                 abs(_bulge(self._floor[along(self._rule.shape)])).max(axis=(1, 2)) / self._own_prices.mean()

@@ -92,6 +92,17 @@ def test_a_requirement_with_room_is_proved_and_one_that_a_plant_breaks_is_refute
             assert met is True, requirement
 
 
+@both_time_bases
+@pytest.mark.parametrize("block", ["B1", "C1"])
+def test_a_model_that_curves_in_one_block_alone_is_proved_tightly(discrete, block):
+    case = rig(0, discrete, "curved", [block], spread=2)
+    loops = [oracles.Closed(plant, case.controller()) for plant in case.sweep(5)]
+    limit = cd.HinfBound(1.1 * max(loop.excess(cd.HinfBound(1)) for loop in loops))
+    report = case.analyze(case.controller(), requirements=limit)
+    assert max(loop.cost for loop in loops) <= report.cost_bound <= 1.01 * report.worst_cost
+    assert report.met[limit] and "stopped" not in str(report.summary())
+
+
 def sliced(p, discrete=False):
     """It is unstable only for p within 1e-4 of 0.3137."""
     step, p = 0.1 if discrete else 1, p - 0.3137
