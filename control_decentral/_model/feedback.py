@@ -5,7 +5,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.arrays import Array, Matrix, in_form, join, nonzeros, picked, scaled, to_dense, transpose, zeros
+from .._base.arrays import (
+    Array,
+    Matrix,
+    diagonal,
+    in_form,
+    join,
+    nonzeros,
+    picked,
+    scaled,
+    to_dense,
+    transpose,
+    zeros,
+)
 from .plant import Plant
 
 
@@ -74,15 +86,19 @@ def without_feedthrough(controller: Feedback, D22: Matrix) -> tuple[Feedback, Fe
     sizes, around = Feedback(*map(abs, controller)), controller.D @ D22
     if not nonzeros(abs(controller.D) @ abs(D22)):
         return controller, sizes
-    identity, as_sparse = np.eye(around.shape[0]), not isinstance(around, np.ndarray)
-    difference = identity - to_dense(around)
-    inverse = np.linalg.inv(difference)
-    # The error of an inverse is itself times its residual. Pivoting can put that where the terms are zero.
-    residual = abs(identity - difference @ inverse) / np.finfo(float).eps
-    bound = abs(inverse) @ ((identity + to_dense(sizes.D @ abs(D22))) @ abs(inverse) + residual)
-    inverse, bound = in_form(inverse, as_sparse), in_form(bound, as_sparse)
-    solved = controller._replace(C=inverse @ controller.C, D=inverse @ controller.D)
-    return solved, sizes._replace(C=bound @ sizes.C, D=bound @ sizes.D)
+    identity = diagonal(np.ones(around.shape[0]), around)
+    difference, terms = identity - around, identity + sizes.D @ abs(D22)
+    inverse = in_form(np.linalg.inv(to_dense(difference)), not isinstance(around, np.ndarray))
+
+    def solved(block: Matrix) -> tuple[Matrix, Matrix]:
+        """The error of a solution is the inverse times its residual, which is itself rounded."""
+        value = inverse @ block
+        value = value + inverse @ (block - difference @ value)
+        residual = abs(block - difference @ value) / np.finfo(float).eps
+        return value, abs(inverse) @ (terms @ abs(value) + abs(block) + residual)
+
+    (C, C_size), (D, D_size) = solved(controller.C), solved(controller.D)
+    return controller._replace(C=C, D=D), sizes._replace(C=C_size, D=D_size)
 
 
 def close(left: Plant, right: Plant, controller: Feedback) -> Loop:

@@ -1,5 +1,7 @@
 """Loops whose vertices mislead: each has a plant that costs more than a careless check would allow."""
 
+from fractions import Fraction
+
 import control as ct
 import numpy as np
 import oracles
@@ -11,7 +13,7 @@ from control_decentral._check.cells import Cell, CellProof
 from control_decentral._check.proof import Proof
 from control_decentral._check.verify import Verified, verify
 from control_decentral._model.condition import cost_condition
-from control_decentral._model.feedback import Feedback
+from control_decentral._model.feedback import Feedback, without_feedthrough
 from control_decentral._model.loops import LoopSet
 
 #: The ways to offer one number as the Lyapunov matrix of a hull of two vertices.
@@ -65,3 +67,20 @@ def test_a_direct_term_around_a_varying_feedthrough_is_beyond_any_proof(form):
 @each_form
 def test_white_noise_that_reaches_the_cost_directly_has_no_bound(form):
     assert lowest_bound([scalar(-1, noise=noise) for noise in (0, 1e-6)], 1, form) == np.inf
+
+
+@pytest.mark.parametrize("form", [np.array, sparse.csr_array])
+@pytest.mark.parametrize("seed", range(6))
+def test_a_high_gain_around_a_feedthrough_is_solved_within_a_close_bound(form, seed):
+    rng = np.random.default_rng(seed)
+    (left, right), (rest, D22) = rng.normal(size=(2, 2)), rng.normal(size=(2, 2, 2))
+    gain = 1e6 * np.outer(left, right) + rest
+    solved, sizes = (
+        sparse.csr_array(each.D).toarray()
+        for each in without_feedthrough(Feedback.static(form(gain)), form(D22))
+    )
+    exact = np.vectorize(Fraction, otypes=[object])
+    (a, b), (c, d) = exact(np.eye(2)) + exact(gain) @ exact(D22)
+    expected = np.array([[d, -b], [-c, a]]) @ exact(-gain) / (a * d - b * c)
+    assert (abs(exact(solved) - expected) <= 4 * np.finfo(float).eps * sizes).all()
+    assert (abs(solved) <= sizes).all() and sizes.max() < 1e10
