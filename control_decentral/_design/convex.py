@@ -14,7 +14,7 @@ from .._check.proof import Proof
 from .._check.verify import Verified
 from .._lmi.balance import balance, neutral_balance
 from .._lmi.chordal import is_worthwhile
-from .._lmi.forcing import brisk_regulator, forced_regulator, neutral_scale, paced
+from .._lmi.forcing import WEAK, brisk_regulator, forced_regulator, neutral_scale, paced
 from .._lmi.program import Candidate, CommonProgram, Padding
 from .._lmi.retries import LOST, first_padding, in_units, solve_accurately
 from .._lmi.scale import CARES, MeanPlant, Scale, rough_scale, unit_scale
@@ -219,8 +219,13 @@ class ConvexDesign:
                 return found
             if not padding.cost:
                 return None, attempt.solution
-            program = self._program([self._cost, *shared], scale, padding._replace(cost=0.0))
-            return self._on_boundary(program, attempt, shared)
+            unpadded = partial(self._program, [self._cost, *shared], padding=padding._replace(cost=0.0))
+            found = self._on_boundary(unpadded(scale), attempt, shared)
+            if found[0] or self._rough or self._published:
+                return found
+            brisk = brisk_regulator(self._subject.mean(False), self._sizes, self.task.discrete).scale
+            is_idle = scale.cost < WEAK * brisk.cost
+            return self._on_boundary(unpadded(brisk), attempt, shared) if is_idle else found
 
     def _optimum(
         self, shared: Sequence[Condition], scale: Scale, padding: Padding, working: Array

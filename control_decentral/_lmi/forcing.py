@@ -22,6 +22,8 @@ BOOSTS = 10.0 ** np.arange(-9, 16, 1.5)
 POLE_BOOST = 1e5
 #: An LQR is idle if it costs less than this share of a brisk one.
 IDLE = 1e-4
+#: Below this share, its weights are weak: a structure or a limit may force a much larger gain.
+WEAK = 1e-2
 
 
 class Regulator(NamedTuple):

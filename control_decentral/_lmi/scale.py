@@ -92,9 +92,10 @@ class MeanPlant:
         inputs = np.maximum(np.sqrt(abs(((gain @ covariance) * gain).sum(axis=1))), FLOOR * np.sqrt(cost))
         prices = abs(loop.cost_to_go(output.T @ output + self._extra * (not fixed)).diagonal())
         pad = np.minimum(cost / len(t) / prices, states**2 * rates)
-        if not np.isfinite(np.r_[states, inputs, pad]).all():
+        states, inputs, pad = t * states, v * inputs, pad * t**2
+        if not np.isfinite(np.r_[states, inputs, pad, 1 / np.float64(cost)]).all():
             return None
-        return Scale(t * states, v * inputs, cost, rates, pad * t**2)
+        return Scale(states, inputs, cost, rates, pad)
 
 
 def rough_scale(plant: Plant, units: Balance) -> Scale:

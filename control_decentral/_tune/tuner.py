@@ -11,7 +11,7 @@ import numpy as np
 from .._base.arrays import Array
 from .._call.run import OutOfTimeError
 from .._lmi.balance import neutral_balance
-from .._lmi.forcing import brisk_regulator, paced
+from .._lmi.forcing import WEAK, brisk_regulator, paced
 from .._lmi.scale import rough_scale
 from .._model.plant import LARGE, Plant
 from .continuation import follow
@@ -28,9 +28,8 @@ WORK, FEWEST, MOST = 2e10, 30, 2000
 STABILIZING_VALUES = 100, 600
 #: A descent goes on in new units if it has lowered the cost by this factor, at most this often.
 OUTGROWN, RESCALINGS = 30.0, 8
-#: Beside the cost of a brisk gain, a cost is weak below the first share, and as good as zero below the
-#: second.
-WEAK, NEGLIGIBLE = 1e-2, 1e-30
+#: Below this share of the cost of a brisk gain, a cost is as good as zero.
+NEGLIGIBLE = 1e-30
 
 
 class Optimum(NamedTuple):

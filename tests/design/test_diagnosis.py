@@ -1,6 +1,7 @@
 """A design that fails says why, in the user's own names."""
 
 import re
+from dataclasses import replace
 
 import control as ct
 import numpy as np
@@ -89,3 +90,82 @@ def test_the_requirement_that_fails_is_named_alone(refine):
 def test_requirements_that_fail_only_together_are_named_together():
     text = str(failure(ct.ss(1, 1, 1, 0), [[1]], requirements=[cd.DecayRate(3), cd.MaxFrequency(2)]))
     assert "DecayRate(rate=3.0) and MaxFrequency(rad_per_s=2.0) together" in text
+
+
+@pytest.mark.parametrize("fast", [1e4, 1e7, 1e10])
+@pytest.mark.parametrize("slow", [-1, 0.1])
+def test_a_stiff_plant_gets_no_fixed_mode_that_it_does_not_have(fast, slow):
+    sys = ct.ss([[slow, 0, 0], [1, -1, 0], [0, 0, -fast]], [[1], [0], [1]], [[1, -0.5, 0]], 0)
+    assert cd.decentralized_h2(sys, [[1]], Q=1, R=1, nmeas=1, refine=True).certificate.verify()
+
+
+def test_a_stiff_plant_gets_the_fixed_mode_that_it_has():
+    A = [[0.3, 2, 0], [-2, 0.3, 0], [1e7, 1e7, -1e7]]
+    assert "s = 0.3 +/- 2j" in str(failure(ct.ss(A, [[0], [0], [1]], np.eye(3), 0), [[1, 1, 1]]))
+
+
+def test_a_feedthrough_can_carry_a_signal_past_the_structure():
+    # The second control passes the measurement on to the first, which alone moves the state.
+    sys = ct.ss([[1]], [[1, 0]], [[0], [1]], [[0, 1], [0, 0]])
+    K = cd.decentralized_h2(sys, np.eye(2), Q=1, R=1, nmeas=2, refine=True)
+    assert K.closed_loop().poles().real.max() < 0
+
+
+@pytest.mark.parametrize("dynamics", [None, cd.Order(2)])
+def test_a_mode_that_no_sensor_shows_is_no_fault_of_the_structure(dynamics):
+    sys = ct.ss(np.diag([1, -1]), [[1], [1]], [[0, 1]], 0)
+    text = str(failure(sys, [[1]], nmeas=1, refine=True, dynamics=dynamics))
+    assert "not detectable" in text and "structure" not in text
+
+
+@with_and_without_refinement
+@pytest.mark.parametrize("gap", [1e-9, 1e-4])
+def test_a_plant_that_is_nearly_uncontrollable_is_told_so(refine, gap):
+    sys = ct.ss(np.diag(1 + gap * np.arange(3)), np.ones((3, 1)), np.eye(3), 0)
+    text = str(failure(sys, np.ones((1, 3)), refine=refine))
+    assert "nearly uncontrollable" in text
+    assert not re.search("No controller|links|block diagonal|uncertainty|refine", text)
+
+
+@with_and_without_refinement
+def test_a_control_that_changes_its_sign_leaves_no_remedy_but_a_smaller_set(refine):
+    text = str(failure(named(np.diag([1, -1]), [[1], [0]]), [[1, 1]], cd.Box.relative(B2=2.5), refine=refine))
+    assert "B2[level, pump]=-0.4" in text and "Reduce the uncertainty" in text and "refine" not in text
+
+
+@with_and_without_refinement
+def test_a_cover_takes_the_blame_for_its_own_vertices(refine):
+    def waves(rate=1.0):  # stable at every rate, and beyond the control's reach
+        A = [[-1, 1, 0], [0, 0, 1], [0, -(rate**2), -0.6 * rate]]
+        return ct.ss(A, [[0, 1], [0, 0], [1, 0]], np.eye(3), 0)
+
+    arguments = waves(), [[1, 1, 1]], cd.Parameters(waves, {"rate": (0.1, 2)})
+    text = str(failure(*arguments, refine=refine))
+    assert "cover may be at fault" in text and "parameter-dependent" in text and "No controller" not in text
+    assert cd.decentralized_h2(*arguments, Q=1, R=1, refine=True, lyapunov="parameter-dependent").cost_bound
+
+
+def test_scenarios_are_not_blamed_for_their_hull():
+    sys, other = (ct.ss([[-1, a], [3 - a, -1]], [[0], [0]], np.eye(2), 0) for a in (3, 0))
+    arguments = sys, [[1, 1]], cd.Scenarios([other])
+    assert re.search("scenarios' whole hull.*refine=True", str(failure(*arguments)))
+    assert cd.decentralized_h2(*arguments, Q=1, R=1, refine=True).certificate.kind == "scenarios"
+
+
+def test_remedies_leave_out_what_the_call_has_or_cannot_use():
+    measured = ct.ss([[0, 1], [-1, -1]], [[0], [1]], [[1, 0]], 0)
+    assert not re.search("lyapunov_groups|links|uncertainty", str(failure(measured, [[1]], nmeas=1)))
+    vertices = [named([[0, 1], [-k, -0.1]], [[0], [0]]) for k in (1, 4)]
+    text = str(failure(vertices[0], [[1, 1]], vertices, lyapunov="parameter-dependent"))
+    assert "refine=True" in text and "lyapunov=" not in text and "links" not in text
+
+
+def test_a_stall_is_not_called_infeasible(monkeypatch):
+    def stall(problem, *arguments):
+        solution = cd.conic.solve(problem, cd.Settings("sgs", max_iterations=1))
+        return replace(solution, status=cd.conic.Status.STALLED, x=0 * solution.x)
+
+    monkeypatch.setattr("control_decentral._call.run.solve", stall)
+    with pytest.raises(cd.ConvergenceError, match="not shown to have no solution") as caught:
+        cd.decentralized_h2(ct.ss(1, 1, 1, 0), [[1]], cd.Box.relative(B2=0.5), Q=1, R=1)
+    assert not re.search("infeasible|too large|%", str(caught.value))
