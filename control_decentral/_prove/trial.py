@@ -51,7 +51,8 @@ class Trial:
             yield from (np.full(count, each) for each in ([1.0] if reach == np.inf else [reach, reach / 4]))
             return
         room = self._room(target)
-        for shape in [np.ones(count)] * bool(room.max() < 100 * room.min()) + [room] * (count > 1):
+        is_even = room.max() < 100 * room.min() or self.shortfall(target) < 1
+        for shape in [np.ones(count)] * bool(is_even) + [room] * (count > 1):
             added = self._rule.mixing @ (self._prices * shape[self._rule.right])
             if (factor := ((target + TINY - self._floor) / added).min()) > 0:
                 yield (1 - 1e-4) * factor * shape

@@ -130,18 +130,30 @@ class Starts:
 
     def _lqg(self, K: Array) -> tuple[Array, tuple[Array, Array] | None]:
         """Return the LQG controller's stack, and the Gramians of its states inside the closed loop."""
-        (A, B1, B2, C1, _, D12, C2, D21, D22), t, y = self._plant, self._scale.states, self._read
+        (A, B1, B2, C1, D11, D12, C2, D21, D22), t, y = self._plant, self._scale.states, self._read
         A, B1, B2, C1, K = scaled(A, 1 / t, t), scaled(B1, 1 / t), scaled(B2, 1 / t), C1 * t, K * t
-        C2, D21, D22, n = scaled(C2, 1 / y, t), scaled(D21, 1 / y), scaled(D22, 1 / y), len(t)
+        C2, D21, n = scaled(C2, 1 / y, t), scaled(D21, 1 / y), len(t)
         sensors, care = D21 @ D21.T, CARE * np.diag(self._scale.pad / t**2)
         if np.linalg.matrix_rank(sensors) < len(sensors):
             sensors = sensors + SENSOR_NOISE**2 / np.median(self._scale.rates) * np.eye(len(sensors))
-        F = regulator(A.T, C2.T, B1 @ B1.T + care, sensors, B1 @ D21.T, self._discrete)[0].T
-        whole = join([[np.zeros(D22.T.shape), -K], [F / y, A - B2 @ K - F @ C2 + F @ D22 @ K]])
-        loop = Lyapunov(join([[A, -B2 @ K], [F @ C2, A - B2 @ K - F @ C2]]), self._discrete)
+        F, error = regulator(A.T, C2.T, B1 @ B1.T + care, sensors, B1 @ D21.T, self._discrete)
+        direct = np.zeros(D22.T.shape)
+        if self._discrete and self._form.task.direct.all():
+            # The present measurement tells of the state's error, and of the noise that is about to act.
+            P = Lyapunov(A - B2 @ K, 1.0).cost_to_go((C1 - D12 @ K).T @ (C1 - D12 @ K))
+            on_noise = np.linalg.lstsq(D12.T @ D12 + B2.T @ P @ B2, B2.T @ P @ B1 + D12.T @ D11)[0]
+            direct = -(K @ error @ C2.T + on_noise @ D21.T) @ np.linalg.inv(C2 @ error @ C2.T + sensors)
+        into, out = F.T + B2 @ direct, -K - direct @ C2
+        own = A - F.T @ C2 + B2 @ out
+        # That controller reads y - D22 u.
+        whole = join([[direct, out], [into, own]])
+        whole[:, : len(y)] /= y
+        around = whole[:, : len(y)] @ D22
+        whole -= around @ np.linalg.solve(np.eye(len(K)) + around[: len(K)], whole[: len(K)])
+        loop = Lyapunov(join([[A + B2 @ direct @ C2, B2 @ out], [into @ C2, own]]), self._discrete)
         if not loop.stable:
             return whole, None
-        B, C = np.vstack([B1, F @ D21]), np.hstack([C1, -D12 @ K])
+        B, C = np.vstack([B1 + B2 @ direct @ D21, into @ D21]), np.hstack([C1 + D12 @ direct @ C2, D12 @ out])
         return whole, (loop.covariance(B @ B.T)[n:, n:], loop.cost_to_go(C.T @ C)[n:, n:])
 
     def _random_stations(self, size: float) -> Array:

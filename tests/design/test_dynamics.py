@@ -41,13 +41,13 @@ def cost(plant, K, dynamics):
 
 
 @both_time_bases
-@pytest.mark.parametrize(("seed", "through"), [(0, False), (1, True), (2, True)])
+@pytest.mark.parametrize(("seed", "through"), [(0, 0), (1, 1), (2, 40)])
 def test_full_order_recovers_lqg(discrete, seed, through):
     plant = rig(seed, discrete, "none", noisy=True, through=through).sys
-    plant.A += (PERIOD if discrete else 1) * (seed % 3) * 0.7 * np.eye(3)
+    plant.A += (PERIOD if discrete else 1) * (seed % 3) * 0.5 * np.eye(3)
     K = cd.decentralized_h2(plant, FULL, nmeas=2, dynamics=cd.Order(3))
-    best = oracles.lqg_cost(plant, 2, 2)
-    assert best * (1 - 1e-9) <= oracles.Closed(plant, K).cost <= K.cost_bound <= best * (1 + 1e-3)
+    best, found = oracles.lqg_cost(plant, 2, 2), oracles.Closed(plant, K).cost
+    assert found == pytest.approx(best, rel=1e-5) and found <= K.cost_bound <= 1.001 * found
     assert K.nstates == 3 and K.D.any() == discrete
 
 

@@ -103,6 +103,15 @@ def test_a_model_that_curves_in_one_block_alone_is_proved_tightly(discrete, bloc
     assert report.met[limit] and "stopped" not in str(report.summary())
 
 
+def test_a_corner_that_costs_nothing_does_not_stop_the_proof():
+    def model(p):
+        return ct.ss([[-1, p], [0, -2]], [[p * (2 - p), 1], [p, 0]], [[p, p * p]], 0)
+
+    report = cd.analyze(model(1), [[0, 0]], cd.Parameters(model, {"p": (0, 1.5)}), **CONSTANT)
+    assert report.worst_cost <= report.cost_bound <= 1.01 * report.worst_cost < np.inf
+    assert "stopped" not in str(report.summary())
+
+
 def sliced(p, discrete=False):
     """It is unstable only for p within 1e-4 of 0.3137."""
     step, p = 0.1 if discrete else 1, p - 0.3137
