@@ -28,32 +28,39 @@ LITTLE, MERGED = 1e-2, 2
 BLOWN_UP = 1e8
 
 
-def factored(matrix: Matrix) -> Any:
+def factored(matrix: Matrix, is_ordered: bool = False) -> Any:
     """Return a sparse LU factorization with little fill, or raise LinAlgError."""
+    order = "NATURAL" if is_ordered else "MMD_AT_PLUS_A"
     try:
-        return splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, relax=1, panel_size=1)
+        return splu(matrix.tocsc(), order, 0.01, relax=1, panel_size=1, options={"Equil": False})
     except RuntimeError as error:
         raise np.linalg.LinAlgError(str(error)) from None
 
 
 class Pencil:
-    """Solves with p E - X, for any pivots p. It keeps the factorizations."""
+    """Solves with p E - X, for any pivots p.
+
+    It keeps the factorizations, which share one order of the states.
+    """
 
     def __init__(self, X: Matrix, curvature: float) -> None:
         self.X, self.curvature, self._factors = X, curvature, dict[complex, Any]()
         # Both on one pattern, so that a pivot's matrix is a sum of two vectors.
         both = sparse.csc_array(X + 1j * sparse.eye_array(X.shape[0]))
-        self._pattern, self._own, self._identity = both, both.data.real, both.data.imag
+        self._matrix = sparse.csc_array((1 + X.shape[0] * both.data.imag, both.indices, both.indptr), X.shape)
+        self._places = factored(self._matrix).perm_c
+        self._order = np.argsort(self._places)
+        self._matrix = both[self._order][:, self._order]
+        self._matrix.sort_indices()
+        self._own, self._identity = self._matrix.data.real, self._matrix.data.imag
 
     def solve(self, pivot: complex, right: Array, adjoint: bool = False) -> Array:
         """Apply the inverse, or its conjugate transpose."""
         if pivot not in self._factors:
-            values = pivot * self._identity + (pivot * self.curvature / 2 - 1) * self._own
-            pattern = self._pattern
-            self._factors[pivot] = factored(
-                sparse.csc_array((values, pattern.indices, pattern.indptr), pattern.shape)
-            )
-        return np.ascontiguousarray(self._factors[pivot].solve(right, "H" if adjoint else "N"))
+            self._matrix.data = pivot * self._identity + (pivot * self.curvature / 2 - 1) * self._own
+            self._factors[pivot] = factored(self._matrix, is_ordered=True)
+        solved = self._factors[pivot].solve(right.take(self._order, axis=0), "H" if adjoint else "N")
+        return solved.take(self._places, axis=0)
 
     def lifted(self, columns: Array, adjoint: bool = False) -> Array:
         """Apply E, or its transpose."""
@@ -170,10 +177,9 @@ class Factors:
     def _step(self, pivot: complex, noise: Array) -> Array:
         """Add the factors of one pivot, and return the noise that is left."""
         (scale, ratio, stretch), V = _coefficients(pivot), self._pencil.solve(pivot, noise)
+        factors = [scale * (V.real + ratio * V.imag if pivot.imag else V)]
         if pivot.imag:
-            factors = [scale * (V.real + ratio * V.imag), scale * stretch * V.imag]
-        else:
-            factors = [scale * V]
+            factors.append(scale * stretch * V.imag)
         self._steps.append(_Step(pivot, factors))
         return noise - scale * self._pencil.lifted(factors[0])
 

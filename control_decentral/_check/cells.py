@@ -166,7 +166,7 @@ class CellInequality:
         return result.digest()
 
     def _holds_in_place(self, index: int, caution: float) -> bool:
-        """Do what `holds` does for one coefficient of sparse loops, within the upper triangle of one matrix."""
+        """Do what `holds` does for one coefficient of sparse loops, in one matrix's upper triangle."""
         rule, (F, G), n, curvature = self._rule, self._factors, self._net.order, self._condition.curvature
         terms = slice(*rule.mixing.indptr[index : index + 2])
         left, right, weights = rule.left[terms], rule.right[terms], rule.mixing.data[terms]

@@ -26,7 +26,7 @@ from .._model.condition import Condition
 from .._model.feedback import Loop
 from .._model.loops import LoopSet
 from .._model.net import Net
-from .cells import GOAL, LARGE_GOAL, TIGHT_ORDER, Corner, Tiling
+from .cells import TIGHT_ORDER, Corner, Tiling
 from .corners import UnfitCornerError
 from .exact import exact_cost, units_of
 from .shifted import Recipe, ShiftedPadding
@@ -37,10 +37,13 @@ logger = logging.getLogger(__name__)
 
 #: The paddings, in the order of trial. A shift suits loops whose modes are damped alike. So it comes last if
 #: the responses last more than the second times as long as a typical state takes to move.
-RECIPES = Recipe(True, 0.9), Recipe(False, 0.9), Recipe(True, 0.0), Recipe(False, 0.0)
-SLOW = 10.0
-#: The padding aims at this part of the goal, as sketches choose it.
-AIM = 0.95
+RECIPES = Recipe(True, 0.92), Recipe(False, 0.92), Recipe(True, 0.0), Recipe(False, 0.0)
+SLOW = 20.0
+#: The bound must be within the first share of the worst cost up to `TIGHT_ORDER` states, and the second
+#: above.
+PROMISED = 0.01, 0.05
+#: The padding aims at this part of that, as sketches choose it.
+AIM = 0.96
 #: Up to this order a lone plant gets the first of these shares that rounding allows.
 EXACT_ORDER, EXACT = 2500, (1e-8, 1e-6, 1e-4)
 #: The largest share that is tried where the goal is out of reach.
@@ -132,7 +135,7 @@ class LargeSearch:
             held += sum(node.W.nbytes for node in cover.tree if isinstance(node, Cell))
             worst = max(worst, Corner(index, *search.worst()), key=lambda each: each.cost)
         proof = CellProof(self._condition, tuple(tuple(each.tree) for each in covers))
-        promise = GOAL / AIM if net.order <= TIGHT_ORDER else LARGE_GOAL / AIM
+        promise = PROMISED[net.order > TIGHT_ORDER]
         tight = max(each.bound for each in covers) <= (1 + promise) * max(worst.cost, self._highest)
         return Tiling(proof, worst, False, tight, not tight)
 
@@ -156,7 +159,7 @@ class _PieceSearch:
         """Return cells that tile the piece, under the least padding that is found to serve."""
         if (recipes := self._prepared()) is None:
             return None
-        goal = AIM * (GOAL if self._net.order <= TIGHT_ORDER or not self._net.shape else LARGE_GOAL)
+        goal = AIM * PROMISED[self._net.order > TIGHT_ORDER and bool(self._net.shape)]
         if not self._net.shape:
             # A lone plant's own matrix is the one that its user gets to see.
             shares = [*EXACT * self._precise, goal]
@@ -300,7 +303,7 @@ class _PieceSearch:
             self._costliest = float(costs[worst]), corners[worst], self._model if is_model else loop
         failed = self._ledger.first_failure(inequality, self._run.executor, self._report)
         # Where the outputs vary, the bound can be higher between the corners.
-        close = variances.max() <= self._costliest[0] * (1 + (1 - AIM) * (self._padding.growth - 1))
+        close = variances.max() <= self._costliest[0] * (1 + (1 - AIM) / 2 * (self._padding.growth - 1))
         if failed is None and close:
             self._held += cell.W.nbytes
             return _Cover([cell], float(variances.max()))

@@ -17,7 +17,7 @@ from .._model.feedback import Loop
 from .sketch import Response, Sketch
 
 #: The most sketches that look for a shift, and how close to its share they bring the cost.
-SHIFT_TRIALS, SHIFT_ACCURACY = 12, 0.05
+SHIFT_TRIALS, SHIFT_ACCURACY = 12, 0.02
 #: No state counts as cheaper than this share of the mean, in balanced units.
 CHEAPEST = 1e-3
 #: The share of the padding that the residual of a Gramian may take, in single and in double precision.
@@ -63,7 +63,7 @@ class ShiftedPadding:
         # What the shift could not take goes to E.
         rest = (1 + share) * plain.cost - shifted.cost
         prices = shifted.variances + CHEAPEST * shifted.variances.mean()
-        E = max(rest, 0.05 * share * plain.cost) / len(prices) / prices
+        E = max(rest, 0.01 * share * plain.cost) / len(prices) / prices
         growth = float(shifted.cost + E @ shifted.variances) / plain.cost
         return cls(sketch.discrete, recipe.transposed, 1 / units, shift, E, growth, precise)
 

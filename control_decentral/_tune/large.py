@@ -4,9 +4,10 @@ Requirements have no sketch. Under them, and for loops that ring too long to ske
 """
 
 import logging
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -21,11 +22,10 @@ from .._model.sets import hulls
 from .._prove.sketch import FEW_MIXTURES, MIXTURES, is_worth_sketching
 from .._prove.sketched_worst import SketchedLandscape
 from .descent import Descent
-from .forms import Form
+from .forms import FIXED, Entries, Form
 from .objective import Limit
 from .search import TOLERANCE, Search
 from .sketched import SketchedCosts, SparseInterconnection
-from .starts import SMALL
 from .tuner import CARE, STABILIZING_CARE, Optimum, Tuner
 
 logger = logging.getLogger(__name__)
@@ -39,6 +39,36 @@ SHARES, STAGE_STEPS = (0.0, 0.25, 0.5, 0.75, 0.9), 100
 VALUES, RESOLVED = 150, 3e-4
 #: A step is not taken if it promises less than this share of that.
 NEGLIGIBLE = 0.1
+#: The first lags of a free station are these times as fast as a typical state, and each further one so much
+#: faster.
+SPEEDS, SPREAD = (3.0, 10.0, 0.5), 2.0
+
+
+class Start(NamedTuple):
+    """The `whole` parameters of some form, and a narrower `form` in which only those `moving` are free."""
+
+    form: Form
+    whole: Array
+    moving: Array
+
+    @classmethod
+    def holding(cls, form: Form, whole: Array, moving: Array) -> "Start":
+        """Return the start at which the other parameters of a form are held as they are."""
+        if len(moving) == form.size:
+            return cls(form, whole, moving)
+        rows, columns, owners, factors = form.entries
+        numbers = np.full(form.size + 1, FIXED)
+        numbers[moving] = np.arange(len(moving))
+        held = np.where(numbers[owners] == FIXED, np.append(whole, 1.0)[owners], 1.0)
+        return cls(
+            replace(form, entries=Entries(rows, columns, numbers[owners], factors * held)), whole, moving
+        )
+
+    def completed(self, parameters: Array) -> Array:
+        """Return the whole parameters, with new values for the moving ones."""
+        whole = self.whole.copy()
+        whole[self.moving] = parameters
+        return whole
 
 
 def is_sketchable(form: Form) -> bool:
@@ -123,14 +153,17 @@ class SketchedSearch(Search):
 
     def explore(self, form: Form, known: Sequence[Array]) -> list[Optimum]:
         """Stabilize the plant in the middle, and descend at the corner that is then the worst."""
-        for start in [*known, *_starts(form)]:
+        for start in [*(Start(form, each, np.arange(form.size)) for each in known), *_starts(form)]:
             self.plants = []
             self.add(Place(self._regions[0], self._regions[0].centre))
-            tuner = SketchedTuner(form, tuple(self.plants))
-            if (stable := tuner.stabilized(start, self._pause)) is None:
+            tuner = SketchedTuner(start.form, tuple(self.plants))
+            if (stable := tuner.stabilized(start.whole[start.moving], self._pause)) is None:
                 continue
             self.plants = []
-            self.add(self._worst(form, stable))
+            self.add(self._worst(start.form, stable))
+            if start.form is not form and (found := self.rough(start.form, [stable])):
+                stable = found[0].parameters
+            stable = start.completed(stable)
             if found := self.rough(form, [stable]):
                 self._settled = found
                 self._run.note("The plant is large and sparse, so estimates of the cost steered the search.")
@@ -175,24 +208,28 @@ class SketchedSearch(Search):
         return Place(self._regions[worst], found[worst][0][0])
 
 
-def _starts(form: Form) -> list[Array]:
-    """Return no gain at all; for free stations, random ones that have little effect."""
+def _starts(form: Form) -> Iterator[Start]:
+    """Yield no gain at all.
+
+    Free stations start as banks of lags, of which only the outputs are tuned at first.
+    """
     if form.terms:
-        return [np.zeros(form.size)]
-    plant, rng = form.task.plant.shifted(form.task.discrete), np.random.default_rng(0)
-    scale, (m, p), k = rough_scale(plant, balance(plant.map(abs))), form.mask.shape, form.order
+        yield Start(form, np.zeros(form.size), np.arange(form.size))
+        return
+    plant, (m, p) = form.task.plant.shifted(form.task.discrete), form.mask.shape
+    scale, (rows, columns, owners, factors) = rough_scale(plant, balance(plant.map(abs))), form.free
     read = row_norms(plant.C2 * scale.states)
-    rows, columns, owners, factors = form.free
-    starts = []
-    for speed in (1.0, 4.0):
-        rates = speed * np.median(scale.rates) * np.exp(rng.uniform(-1, 0, k))
+    # The states of a station follow its measurements in turn, and each round is faster than the last.
+    followed, rounds = np.zeros((2, form.order), int)
+    for _, reads, states in form.stations:
+        rounds[states], turn = np.divmod(np.arange(len(states)), len(reads))
+        followed[states] = reads[turn]
+    lagging, state = rows >= m, np.maximum(rows - m, 0)
+    for speed in SPEEDS if form.order else [1.0]:
+        rates = speed * np.median(scale.rates) * SPREAD**rounds
         rates = -np.expm1(-rates) if form.task.discrete else rates
-        sizes = (
-            np.r_[SMALL * scale.inputs, rates][rows] / np.r_[np.where(read > 0, read, 1), np.ones(k)][columns]
-        )
-        values = rng.normal(size=len(rows)) * sizes * ((rows < m) != (columns < p))
-        poles = (rows >= m) & (rows - m == columns - p)
-        values[poles] = -rates[rows[poles] - m]
-        starts.append(np.zeros(form.size))
-        starts[-1][owners] = values / factors
-    return starts
+        whole = np.zeros(form.size)
+        if form.order:
+            pulled = (columns == followed[state]) / np.where(read > 0, read, 1)[followed[state]]
+            whole[owners] = lagging * rates[state] * (pulled - (columns == p + state)) / factors
+        yield Start.holding(form, whole, np.unique(owners[~lagging]))

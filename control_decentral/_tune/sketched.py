@@ -20,6 +20,10 @@ from .objective import STATE_SHARE
 
 #: The mixtures from which the metric learns what a change of each state costs.
 DUAL_MIXTURES = 4
+#: A state of the controller counts for at least this share of a typical state's part in the cost.
+LEAST_STAKE = 0.3
+#: The sketches make new plans when the cost's logarithm has fallen by this much.
+REPLANNED = 0.01
 
 
 class SparseInterconnection:
@@ -73,6 +77,7 @@ class SketchedCosts:
     def __init__(self, form: Form, plants: Sequence[Plant], near: Array, care: float, count: int) -> None:
         self._form, K, mixed = form, form.stack(near, as_sparse=True), mixtures(form, count)
         self._loops, self._sketches = list[SparseInterconnection](), list[Sketch]()
+        self._planned_at = np.inf
         for plant in plants:
             whole = SparseInterconnection(form, plant).as_plant(K)
             scale = rough_scale(whole, balance(whole.map(abs)))
@@ -92,19 +97,22 @@ class SketchedCosts:
             if response is None:
                 return None
             responses.append(response)
-        # The first loop sets the step at which columns merge, so that the objective stays smooth.
-        for index, response in enumerate(responses):
-            if self._sketches[index].plan is None and not shift:
-                self._sketches[index] = replace(
-                    self._sketches[index], plan=response.factors.plan._replace(cycles=[])
-                )
         costs = np.log([each.cost for each in responses])
+        if not shift:
+            self._keep_plans(responses, costs.max())
         worst = int(np.argmax(costs))
         gradients, metric = (
             partial(self._gradients, K, responses, {}),
             partial(self._metric, K, worst, responses[worst], shift),
         )
         return Value(costs, np.zeros(0), gradients, metric)
+
+    def _keep_plans(self, responses: list[Response], log: float) -> None:
+        """Follow the same plans while the cost changes little, so that the objective is smooth near its optimum."""
+        if log < self._planned_at - REPLANNED:
+            self._planned_at = log if self._planned_at == np.inf else np.inf
+            plans = [each.factors.plan if self._planned_at < np.inf else None for each in responses]
+            self._sketches = [replace(a, plan=b) for a, b in zip(self._sketches, plans, strict=True)]
 
     def _gradients(
         self, K: Matrix, responses: list[Response], known: dict[int, Array], parts: Array
@@ -127,6 +135,12 @@ class SketchedCosts:
         else:
             duration = 1 / self.rate
             through_states = (into * into) @ (duration * response.cost / n / response.variances)
+        # A state of the controller that hardly matters yet would get a huge step, which may unsettle its
+        # loop.
+        k, variances = form.order, response.variances
+        if k:
+            typical = duration * response.cost / n
+            through_states[-k:] = np.maximum(through_states[-k:], LEAST_STAKE * typical / variances[-k:])
         share = np.where(own > 0, STATE_SHARE, 1.0) * duration + discrete
         first, second = (right[form.free.columns[each]] for each in form.pairs)
         covariances = response.covariances(first[:, :n], second[:, :n])
