@@ -35,6 +35,11 @@ CROSSINGS = 3
 
 REFINE = "try refine=True, which searches for a gain directly and certifies it with a dense Lyapunov matrix"
 CONSTANT = 'if the parameters are constant, try refine=True with lyapunov="parameter-dependent"'
+UNRELAXED = (
+    "The box has too many corners to visit, and its relaxation does not cover a B2 that varies where "
+    "margins, unmodelled dynamics or sensor noise enter through it. Raise max_corners of the Box, or keep "
+    "B2 fixed, and cover the controls' errors with Unmodelled."
+)
 
 
 class Stuck(NamedTuple):
@@ -116,10 +121,13 @@ def convex_failure(problem: Problem, design: ConvexDesign, outcome: Outcome, run
     """Return the error for a convex design that has no certificate."""
     solution, shared = outcome.solution, outcome.shared
     if outcome.missed:
+        box = problem.task.plants
+        remedy = "Try refine=True, which searches for a gain that does."
+        if isinstance(box, BoxSet) and box.relaxed and box.moves_controls:
+            remedy = UNRELAXED
         return InfeasibleError(
             f"The convex design cannot aim at {names_of(outcome.missed)}, and its gain was not proved to "
-            "meet "
-            "that. Try refine=True, which searches for a gain that does.",
+            f"meet that. {remedy}",
             solution,
         )
     assert solution is not None
@@ -290,7 +298,9 @@ def _strained(task: Task) -> str:
     how = "no LQR could be computed for it"
     if strain < np.inf:
         how = f"its LQR needs terms {strain:.0e} times the size of the plant's own, which must cancel"
-    check = "check whether zeros almost cancel its poles" if task.layout.transfer else "choose other coordinates"
+    check = (
+        "check whether zeros almost cancel its poles" if task.layout.transfer else "choose other coordinates"
+    )
     return (
         "The nominal plant is nearly uncontrollable, or its coordinates are badly conditioned: even with "
         f"every state read, {how}. Add an actuator, or {check}."

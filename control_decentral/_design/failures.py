@@ -9,7 +9,8 @@ from .._base.arrays import Matrix, in_form
 from .._call.errors import InfeasibleError, MissingWeightError
 from .._call.run import OutOfTimeError
 from .._lmi.balance import balance
-from .._model.channels import Poles
+from .._model.channels import COST, Poles
+from .._model.loops import LoopSet
 from .._model.regions import loops_over, nominal_place, own_regions
 from .._model.requirements import Goal
 from .._model.sets import ScenarioSet, hulls
@@ -17,7 +18,16 @@ from .._model.weights import missing_weight
 from .._tune.objective import limits_of
 from .._tune.tuner import Optimum
 from ..conic import Solution
-from .diagnosis import advice, lost_control, names_of, nearly_stuck, place_name, slow_mode, wider_set
+from .diagnosis import (
+    UNRELAXED,
+    advice,
+    lost_control,
+    names_of,
+    nearly_stuck,
+    place_name,
+    slow_mode,
+    wider_set,
+)
 from .refinement import Refinement, Trial
 from .verdicts import Reached, worst_figure
 
@@ -124,6 +134,10 @@ def search_failure(
         found = (
             "" if unmet else lost_control(problem, refinement.run) or nearly_stuck(problem, refinement.run)
         )
+        loops = LoopSet(problem.task.plants, refinement.form.controller(candidates[0].parameters))
+        parts = [loops.of(channel).hulls[0] for channel in [each.channel for each in unmet] or [COST]]
+        if any(part.relaxed and part.varying for part in parts):
+            found = UNRELAXED
         rest = [found] if found else [wider_set(problem), LOCAL, remedies]
         text = " ".join(filter(None, [f"The search {cause}.", notes, *rest]))
     return InfeasibleError(text.strip(), solution)

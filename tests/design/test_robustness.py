@@ -105,6 +105,20 @@ def test_a_convex_gain_that_misses_a_margin_points_to_refinement(discrete):
         case.design(requirements=weight)
 
 
+@pytest.mark.parametrize("refine", [False, True])
+def test_margins_at_a_relaxed_b2_are_refused_with_remedies_that_work(refine):
+    def design(**box):
+        plant, uncertainty = ct.ss(-1, 1, 1, 0), cd.Box.relative(A=0.1, **box)
+        return cd.decentralized_h2(
+            plant, [[1]], uncertainty, Q=1, R=1, refine=refine, requirements=cd.Margins(3)
+        )
+
+    with pytest.raises(cd.InfeasibleError, match=r"Margins.*Raise max_corners of the Box, or keep B2 fixed"):
+        design(B2=0.1, max_corners=1)
+    assert design(B2=0.1).certificate.kind == "vertices"
+    assert design(max_corners=1).certificate.kind == "relaxation"
+
+
 @pytest.mark.parametrize("dynamics", [None, cd.Order(1)], ids=["static", "Order"])
 def test_a_requirement_out_of_reach_is_named_with_the_best_value(dynamics):
     # No controller stabilizes this plant with a control's variance below 2.

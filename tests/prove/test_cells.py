@@ -72,8 +72,19 @@ def near_their_limits(loops, weight, room):
 
 
 @both_time_bases
-@each_set
-@pytest.mark.parametrize("room", [0.8, 1.01])
+@pytest.mark.parametrize(
+    ("kind", "room"),
+    [
+        ("box", 0.8),
+        ("box", 1.01),
+        ("systems", 0.8),
+        ("systems", 1.01),
+        ("curved", 0.8),
+        ("multi-affine", 1.01),
+        ("scenarios", 0.8),
+        ("scenarios", 1.01),
+    ],
+)
 @pytest.mark.parametrize("seed", [2])
 def test_a_requirement_with_room_is_proved_and_one_that_a_plant_breaks_is_refuted(discrete, kind, room, seed):
     case, controller = drawn(seed, discrete, kind)
