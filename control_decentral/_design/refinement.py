@@ -14,7 +14,7 @@ from .._model.condition import Condition
 from .._model.describe import Problem
 from .._model.loops import LoopSet
 from .._model.regions import place_in_piece
-from .._prove.prover import Finding
+from .._prove.prover import NEAR, Finding
 from .._tune.forms import Form
 from .._tune.objective import Limit, limits_of
 from .._tune.search import Search, scaled_condition, with_scalings
@@ -101,8 +101,12 @@ class Refinement:
             for trial in self._settled(candidate):
                 bound = min(bound, trial.bound)
                 yield trial
-            if trial.tight and trial.bound == bound < np.inf:
+            if trial.bound == bound < np.inf and (trial.tight or self.is_near(trial, candidate)):
                 return
+
+    def is_near(self, trial: Trial, candidate: Optimum) -> bool:
+        """Whether cells have proved so nearly a candidate's cost that more proofs would not repay their time."""
+        return self.problem.constant and self.form.order > 0 and np.log(trial.bound / NEAR) < candidate.log
 
     def proved(self, parameters: Array, limits: Sequence[Limit] = ()) -> tuple[Trial, list[Finding]]:
         """Prove the cost of some parameters, and then each requirement.
@@ -126,7 +130,7 @@ class Refinement:
 
     def _settled(self, candidate: Optimum) -> Iterator[Trial]:
         """Prove a candidate. If that shows a worse plant, or something too close to prove, descend again."""
-        limits, care, found = self.limits, CARE, candidate
+        limits, (found, care) = self.limits, self._steadied(candidate)
         for _ in range(RETURNS):
             parameters = with_scalings(self.form, found.parameters, limits)
             trial, (cost, *others) = self.proved(parameters, limits)
@@ -146,6 +150,24 @@ class Refinement:
             if (again := self._again(parameters, limits, care)) is None:
                 return
             found = again
+
+    def _steadied(self, candidate: Optimum) -> tuple[Optimum, float]:
+        """Move the free modes of stations off the edge of stability, if that is all but free.
+
+        Return the care too.
+
+        The cost hardly sees such modes, but a proof over a set pays dearly for them.
+        """
+        if self.form.terms or not self.form.order or self.problem.task.is_finite:
+            return candidate, CARE
+        for care in (MOST_CARE, MOST_CARE / MORE_CARE):
+            if found := self._again(candidate.parameters, self.limits, care):
+                plain = self.search.tuner(self.form, self.limits).objective(found.parameters)(
+                    found.parameters
+                )
+                if plain and plain.log < candidate.log + MISSED:
+                    return found._replace(log=plain.log), care
+        return candidate, CARE
 
     def _again(self, parameters: Array, limits: Sequence[Limit], care: float) -> Optimum | None:
         """Descend once more, if there is time for that and for another proof."""

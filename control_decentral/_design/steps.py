@@ -245,6 +245,8 @@ def _fall_back(
         return
     if not (best or candidates[0].keeps_limits):
         return
+    if best and candidates and refinement.is_near(best, candidates[0]):
+        return
     lowest = (candidates[0].parameters, candidates[0].log) if candidates else (first[0], -np.inf)
     with suppress(TooLargeError):
         for trial in CommonBound(refinement, trials, *lowest).steps():

@@ -3,8 +3,9 @@
 A cell that is far from the worst plant can afford much padding, so only those near it get small.
 """
 
-from collections import deque
+import heapq
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -27,13 +28,15 @@ GOAL, LARGE_GOAL, TIGHT_ORDER = 0.0095, 0.045, 300
 #: While it is cheap, the bound is then brought within each of these in turn; the second are for lone plants.
 CLOSER, EXACT = (1e-3, 1e-4, 1e-5, 1e-8), (1e-4, 1e-6, 1e-8)
 #: A cell that may not be halved any more is tried with these.
-LOOSER = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)
+LOOSER = (0.02, 0.045, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)
 #: Work is counted in operations. The search may take as much as this many cells do, within these limits.
-CELLS, LEAST_WORK, MOST_WORK = 400, 2e11, 2e12
+CELLS, LEAST_WORK, MOST_WORK = 400, 1e12, 2e12
+#: A search that this limit stops may go on to this many times the limit, to have a bound at all.
+SETTLING = 2.5
 #: Coming closer than the goal may take this much, plus this share of what reaching the goal took.
-CLOSER_WORK, CLOSER_SHARE = 2e9, 0.25
-#: What a cell costs whatever its size, and each of its products.
-CELL_WORK, PRODUCT_WORK = 2e7, 4e3
+CLOSER_WORK, CLOSER_SHARE = 8e9, 0.25
+#: What a cell costs whatever its size, each of its products, and each of its corners.
+CELL_WORK, PRODUCT_WORK, CORNER_WORK = 1e8, 4e3, 1e7
 #: The most products in one cell.
 PRODUCTS = 1_500_000
 #: A cell is halved at most this often along each edge, on average.
@@ -42,6 +45,8 @@ DEPTH = 24
 SMALL_ORDER, RENEWAL = 64, 2
 #: No other padding is tried once one needs less than this share of what the cell can afford.
 PROMISING = 1.0
+#: A cell that seems to need this many times what it can afford, for each edge, is not tested.
+HOPELESS = 8.0
 #: The search wants this many times the room for rounding that the check does.
 CAUTION = 1.5
 
@@ -75,11 +80,15 @@ class _Node:
     net: Net
     depth: int
     padding: Padding | None = None
+    #: About the bound that the parent could have had.
+    outlook: float = np.inf
     cell: Cell | None = None
     bound: float = np.inf
-    cost: float = 0.0
     edge: Edge | None = None
     children: tuple["_Node", ...] = ()
+
+    def __lt__(self, other: "_Node") -> bool:
+        return self.outlook > other.outlook
 
     def best(self) -> tuple[float, list[Edge | Cell]]:
         """Return the lowest bound that this cell or its parts prove, and that tree."""
@@ -88,6 +97,14 @@ class _Node:
         if self.edge is not None and bound < self.bound:
             return bound, [self.edge, *parts[0][1], *parts[1][1]]
         return self.bound, [] if self.cell is None else [self.cell]
+
+    def halved(self, edge: Edge, outlook: float) -> tuple["_Node", ...]:
+        """Give the cell its two children, and return them."""
+        self.edge = edge
+        self.children = tuple(
+            _Node(self.piece, net, self.depth + 1, self.padding, outlook) for net in self.net.halves(edge)
+        )
+        return self.children
 
     def leaves(self) -> Iterator["_Node"]:
         """Yield the cells that are not halved."""
@@ -137,7 +154,7 @@ class CellSearch:
         """Return the best proof that the work and the time allow."""
         try:
             tight = self._reach(self._goal, self._limit)
-            if not tight:
+            if self._condition.is_cost and not tight:
                 self._settle()
             elif self._condition.is_cost:
                 budget = np.inf if self._lone else self._work * (1 + CLOSER_SHARE) + CLOSER_WORK
@@ -151,14 +168,15 @@ class CellSearch:
         )
 
     def _reach(self, share: float, budget: float) -> bool:
-        """Bring every cell within a share of the worst cost, the largest cells first.
+        """Bring every cell within a share of the worst cost, and say whether that worked.
 
-        Say whether that worked.
+        The cells that seem to have the highest bounds come first, so that a search cut short has done its
+        best.
         """
-        leaves = [leaf for root in self._roots for leaf in root.leaves()]
-        queue, complete = deque(sorted(leaves, key=lambda leaf: -leaf.cost)), True
+        queue, complete = [leaf for root in self._roots for leaf in root.leaves()], True
+        heapq.heapify(queue)
         while queue:
-            node = queue.popleft()
+            node = heapq.heappop(queue)
             if self._is_within(node, share):
                 continue
             if self._tests and (self._work > budget or self._run.expired or self._is_full()):
@@ -166,16 +184,13 @@ class CellSearch:
             trial = self._chosen(node, share)
             closest = (EXACT if self._lone else CLOSER)[-1]
             shares = dict.fromkeys([closest, share] if share < self._goal else [share])
-            if self._is_within(node, share) or any(self._test(node, trial, each) for each in shares):
+            hopeful = (each for each in shares if self._is_hopeful(node, trial, each))
+            if self._is_within(node, share) or any(self._test(node, trial, each) for each in hopeful):
                 self._proved += 0.5**node.depth / len(self._roots) * (share == self._goal)
                 self._run.progress.show(f"proving {self._condition.name}", round(100 * self._proved), 100)
             elif (edge := self._weakest(node, trial, share)) is not None:
-                node.edge = edge
-                node.children = tuple(
-                    _Node(node.piece, net, node.depth + 1, node.padding, cost=node.cost)
-                    for net in node.net.halves(edge)
-                )
-                queue.extend(node.children)
+                for child in node.halved(edge, trial.outlook(self._target(share))):
+                    heapq.heappush(queue, child)
             elif share < self._goal or not self._condition.is_cost:
                 return False
             else:
@@ -183,13 +198,23 @@ class CellSearch:
         return complete
 
     def _settle(self) -> None:
-        """Give each cell that has no proof the lowest bound that it can have as it is."""
-        for leaf in [leaf for root in self._roots for leaf in root.leaves() if leaf.cell is None]:
-            if not self._condition.is_cost or self._work > 2 * self._limit:
+        """Give each cell that has no proof the lowest bound that it can have, and halve it only if it has none."""
+        pending = [leaf for root in self._roots for leaf in root.leaves() if leaf.cell is None]
+        while pending and self._work < SETTLING * self._limit and not self._run.expired:
+            node = pending.pop()
+            trial = self._chosen(node, self._goal)
+            hopeful = (each for each in (self._goal, *LOOSER) if self._is_hopeful(node, trial, each))
+            if any(self._test(node, trial, share) for share in hopeful):
+                continue
+            if (edge := self._weakest(node, trial, LOOSER[0])) is None:
                 return
-            trial = self._chosen(leaf, self._goal)
-            if not any(self._test(leaf, trial, share) for share in (self._goal, *LOOSER)):
-                return
+            pending.extend(node.halved(edge, node.outlook))
+
+    def _is_hopeful(self, node: _Node, trial: Trial, share: float) -> bool:
+        shape = node.net.shape
+        return not can_halve(shape) or trial.shortfall(self._target(share)) < HOPELESS * len(
+            bernstein.edges(shape)
+        )
 
     def _target(self, share: float) -> float:
         if not self._condition.bounds_variance:
@@ -211,13 +236,22 @@ class CellSearch:
         renewed = net.order <= SMALL_ORDER and node.depth % (RENEWAL * edges) == 0 and node.cell is None
         if node.padding is not None and not renewed:
             return self._trial(node, node.padding)
-        trials, target = list[Trial](), self._target(share)
+        trials = list[Trial]()
+
+        def shortfall(trial: Trial) -> float:
+            # Each trial may raise the highest cost, and so the target.
+            return trial.shortfall(self._target(share))
+
         for padding in paddings(net, self._condition):
             trials.append(trial := self._trial(node, padding))
-            if trial.shortfall(target) < PROMISING if net.shape else self._test(node, trial, share):
+            if shortfall(trial) < PROMISING if net.shape else self._test(node, trial, share):
                 break
         else:
-            trial = min(trials, key=lambda each: each.shortfall(target)) if net.shape else trials[0]
+            trial = min(trials, key=shortfall) if net.shape else trials[0]
+            if can_halve(net.shape) and net.order <= SMALL_ORDER:
+                with suppress(np.linalg.LinAlgError):
+                    tailored = self._trial(node, trial.tailored(self._target(share)))
+                    trial = min(trial, tailored, key=shortfall)
         node.padding = trial.padding
         return trial
 
@@ -228,17 +262,14 @@ class CellSearch:
         except UnfitCornerError as error:
             self._worst = Corner(node.piece, error.point)
             raise
-        self._work += CELL_WORK + (padding.solves - solves) * (100.0 * order**3 + 10 * PRODUCT_WORK)
+        self._work += CELL_WORK + (padding.solves - solves) * (100.0 * order**3 + CORNER_WORK)
         self._floats += 2 * (padding.solves - solves) * order**2
         if self._condition.bounds_variance:
             costliest = int(np.argmax(trial.costs))
-            node.cost = float(trial.costs[costliest])
-            if node.cost > self._highest:
-                self._highest, self._worst = (
-                    node.cost,
-                    Corner(node.piece, node.net.points[costliest], node.cost),
-                )
-            if node.cost >= (self._condition.variance or np.inf):
+            cost = float(trial.costs[costliest])
+            if cost > self._highest:
+                self._highest, self._worst = cost, Corner(node.piece, node.net.points[costliest], cost)
+            if cost >= (self._condition.variance or np.inf):
                 raise UnfitCornerError(node.net.points[costliest])
         return trial
 

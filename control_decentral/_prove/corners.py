@@ -21,6 +21,8 @@ from .exact import units_of
 CARE = 1e-6
 #: The share of its diagonal that is added to a Gramian before it shapes E.
 RIDGE = 1e-2
+#: A tailored padding gives each direction at least this share of the mean.
+FLOOR = 0.1
 
 
 class UnfitCornerError(Exception):
@@ -46,8 +48,10 @@ class Fit(NamedTuple):
 class Padding:
     """One choice of E, for the loop or for its dual. It keeps what it has solved, as cells share corners."""
 
-    def __init__(self, condition: Condition, transposed: bool, units: Array, E: Array) -> None:
+    def __init__(self, condition: Condition, transposed: bool, units: Array, E: Array, price: Array) -> None:
         self._condition, self.transposed, self._units, self._E = condition, transposed, units, E
+        #: The padding adds about trace(price E) to the variance.
+        self._price = price
         self._whitening = np.linalg.inv(np.linalg.cholesky(E))
         #: It maps the padding e E, in the user's units, to e I.
         self.whitening = self._whitening / units
@@ -57,6 +61,16 @@ class Padding:
     def solves(self) -> int:
         """The number of corners solved so far."""
         return len(self._solved)
+
+    def tailored(self, defects: Array) -> "Padding":
+        """Return the padding that covers a stack of defects cheaply: their root mean square, at its price."""
+        root = np.linalg.cholesky(self._price).T
+        priced = (root / self._units) @ defects @ (root / self._units).T
+        rows = priced.reshape(-1, len(root))
+        squares, axes = np.linalg.eigh(rows.T @ rows)
+        sizes = np.sqrt(np.maximum(squares / squares[-1], 0))
+        factor = np.linalg.solve(root, axes * np.sqrt(sizes + FLOOR * sizes.mean()))
+        return Padding(self._condition, self.transposed, self._units, factor @ factor.T, self._price)
 
     def fit(self, net: Net) -> Fit:
         """Return the matrices of a cell whose net is centred, or raise at a corner that has none."""
@@ -134,10 +148,10 @@ def paddings(net: Net, condition: Condition) -> list[Padding]:
             for shape in (None, other) if transposed else (other, None):
                 try:
                     E = own if shape is None else plus_transpose(np.linalg.inv(shape)) / 2
-                    found.append(Padding(condition, transposed, 1 / t if transposed else t, E))
+                    found.append(Padding(condition, transposed, 1 / t if transposed else t, E, other))
                 except np.linalg.LinAlgError:
                     continue
-    return found or [Padding(condition, False, t, np.diag(rates))]
+    return found or [Padding(condition, False, t, np.diag(rates), np.diag(1 / rates))]
 
 
 def dense_loops(net: Net) -> Loop:

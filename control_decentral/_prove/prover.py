@@ -16,6 +16,8 @@ from .large import LargeSearch, fits, is_large
 
 #: Under a time limit, this share of what is left is kept for checking the cells that were found.
 RESERVE = 0.5
+#: Semidefinite programs seldom beat cells that have come within this factor of the worst cost.
+NEAR = 1.5
 #: Up to this many states and vertices, an affine matrix is tried too, unless cells are this near the worst
 #: cost.
 RIVAL_STATES, RIVAL_VERTICES, SETTLED = 16, 32, 1e-6
@@ -71,6 +73,7 @@ class Prover:
                 finding.refuted
                 or len(own.hulls) > 1
                 or (finding.verified and is_large(own))
+                or (_is_near(finding, highest) and own.controller.order > 0)
                 or (finding.tight and not (rival and _has_rival(own, finding, highest)))
             ):
                 return finding
@@ -126,6 +129,10 @@ class Prover:
             _note(tiling, tight, cut),
             not (tight or cut or tiling.exhausted),
         )
+
+
+def _is_near(finding: Finding, highest: float) -> bool:
+    return finding.verified is not None and finding.verified.bound < NEAR * highest
 
 
 def _has_rival(loops: LoopSet, finding: Finding, highest: float) -> bool:

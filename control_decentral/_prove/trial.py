@@ -63,10 +63,16 @@ class Trial:
             return float(self.needs(target).max() / self._allowed(target))
         return float(np.nan_to_num(self.needs(target).sum() / self._allowed(target), nan=np.inf))
 
+    def outlook(self, target: float) -> float:
+        """Return about the bound that the cell could have as it is; without a variance, its shortfall."""
+        if not self._condition.bounds_variance:
+            return self.shortfall(target)
+        return float((self.costs + self.needs(target).max() * self._own_prices).max())
+
     def needs(self, target: float) -> Array:
         """Return the e that makes up for each edge: for the changes in X times W's, and for any bend."""
         if target not in self._needs:
-            shape, W = self._net.shape, self.fit.base + self._allowed(target) * self.fit.spare
+            shape, W = self._net.shape, self._padded(target)
             edges = (
                 bernstein.edges(shape)
                 if can_halve(shape)
@@ -80,28 +86,40 @@ class Trial:
             self._needs[target] = needs
         return self._needs[target]
 
-    def _needs_along(self, edges: list[Edge], W: Array) -> Array:
-        """Return the needs of edges of one degree.
+    def tailored(self, target: float) -> Padding:
+        """Return a padding in the shape of this cell's defects."""
+        W, n = self._padded(target), self._net.order
+        defects = [each for edge in bernstein.edges(self._net.shape) for each in self._defects([edge], W)]
+        return self.padding.tailored(
+            plus_transpose(np.concatenate([each.reshape(-1, n, n) for each in defects]))
+        )
 
-        Arrays are (edges, parallel lines, points, ...).
+    def _padded(self, target: float) -> Array:
+        return self.fit.base + self._allowed(target) * self.fit.spare
+
+    def _defects(self, edges: list[Edge], W: Array) -> list[Array]:
+        """Return the changes in X times W's along edges of one degree, and X's bend times W if it has one.
+
+        Arrays are (edges, parallel lines, ...).
         """
+        shape = self._net.shape
+        X, W = self.fit.drift[_along(shape, edges)], W[_along(bernstein.linear(shape), edges)]
+        cross = (X[:, :, -1] - X[:, :, 0]) @ (W[:, :, 1] - W[:, :, 0]) / 2
+        if X.shape[2] == 2:
+            return [cross]
+        return [cross, _bulge(X)[:, :, 1:-1] @ W.mean(axis=2, keepdims=True)]
 
-        def along(shape: Shape) -> Array:
-            return np.array([bernstein.lines(shape, edge) for edge in edges])
-
-        X, W = self.fit.drift[along(self._net.shape)], W[along(bernstein.linear(self._net.shape))]
-        lowest, highest = self._extremes((X[:, :, -1] - X[:, :, 0]) @ (W[:, :, 1] - W[:, :, 0]) / 2)
+    def _needs_along(self, edges: list[Edge], W: Array) -> Array:
+        """Return the needs of edges of one degree."""
+        cross, *bends = self._defects(edges, W)
+        lowest, highest = self._extremes(cross)
         needs = np.maximum(-lowest, HELPFUL * highest)
-        if X.shape[2] > 2:
-            lowest, highest = self._extremes(_bulge(X)[:, :, 1:-1] @ W.mean(axis=2, keepdims=True))
+        for lowest, highest in map(self._extremes, bends):
             needs += np.maximum(-lowest, highest)
-            if self._condition.noisy and self.fit.noise.ndim == 3:
-                B = self.fit.noise[along(self._net.shape)]
-                lowest, highest = self._extremes(_bulge(B @ B.mT)[:, :, 1:-1] / 2)
-                needs += np.maximum(-lowest, highest)
         if self._condition.bounds_variance and not self._net.loops.C.ndim == self._net.loops.D.ndim == 2:
             needs += (
-                abs(_bulge(self._floor[along(self._rule.shape)])).max(axis=(1, 2)) / self._own_prices.mean()
+                abs(_bulge(self._floor[_along(self._rule.shape, edges)])).max(axis=(1, 2))
+                / self._own_prices.mean()
             )
         return needs
 
@@ -121,6 +139,10 @@ class Trial:
         if self._condition.bounds_variance:
             return float(self._room(target).min())
         return 1.0 if self.fit.reach == np.inf else self.fit.reach / 2
+
+
+def _along(shape: Shape, edges: list[Edge]) -> Array:
+    return np.array([bernstein.lines(shape, edge) for edge in edges])
 
 
 def _bulge(lines: Array) -> Array:
