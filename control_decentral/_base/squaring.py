@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
-from .adi import Pencil, factored
+from .adi import Pencil, factored, real_pivot
 from .arrays import Array, Matrix
 
 #: The dense matrices that a solve holds at once, the result included.
@@ -25,6 +25,8 @@ PROBES, PROBING_STEPS = 4, 3
 TILE = 256
 #: One more step is taken by sparse solves for each so many states, on this many rows at a time.
 STATES_A_STEP, SOLVED_ROWS = 700, 32
+#: Such a step's rounding grows with the square of the fastest pole over the pivot, which stays under this.
+STIFF = 12.0
 
 
 class UnstableError(Exception):
@@ -91,13 +93,15 @@ def _first_steps(
 
 
 def _real_pivots(poles: Array, count: int) -> list[float]:
-    """Return pivots for poles of any size. Each is the best for those that the others have shrunk least."""
-    choices = np.geomspace(abs(poles).min(), abs(poles).max(), 41)
+    """Return some pivots, each the best for the poles that the others shrink least; one for a stiff loop."""
+    if (best := real_pivot(poles)) < (lowest := abs(poles).max() / STIFF):
+        return [best]
+    choices = np.geomspace(lowest, abs(poles).max(), 41)
     logs = np.log(np.maximum(abs((choices[:, None] - poles) / (choices[:, None] + poles)), 1e-3))
     chosen = np.full(count, np.argmin(logs.max(axis=1)))
     for index in np.tile(np.arange(count), 3):
         chosen[index] = np.argmin((logs[np.delete(chosen, index)].sum(axis=0) + logs).max(axis=1))
-    return choices[chosen].tolist()
+    return np.sort(choices[chosen]).tolist()
 
 
 def _solved_rows(factor: Any, matrix: Array, first: Matrix = None) -> Array:

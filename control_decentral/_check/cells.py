@@ -8,6 +8,7 @@ condition's matrix is linear in W and concave in the loop. So it is no less than
 import hashlib
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from operator import matmul
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -170,14 +171,14 @@ class CellInequality:
         rule, (F, G), n, curvature = self._rule, self._factors, self._net.order, self._condition.curvature
         terms = slice(*rule.mixing.indptr[index : index + 2])
         left, right, weights = rule.left[terms], rule.right[terms], rule.mixing.data[terms]
-        factors = sparse.hstack([weight * F[loop] for loop, weight in zip(left, weights, strict=True)], "csr")
+        factors = [weight * F[loop] for loop, weight in zip(left, weights, strict=True)]
         matrix, strips = (
             np.zeros((self._order,) * 2),
             [slice(k, min(k + STRIP, n)) for k in range(0, n, STRIP)],
         )
         for strip in strips:
             W = self._W[right, :, strip].astype(float, copy=False)
-            matrix[:n, strip] = FW = factors @ W.reshape(-1, W.shape[2])
+            matrix[:n, strip] = FW = reduce(np.add, map(matmul, factors, W))
             if curvature:
                 matrix[:n, n:][:, strip] = curvature**0.5 * FW
                 matrix[n:, n:][:, strip] = np.tensordot(weights, W, 1)

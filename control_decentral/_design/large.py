@@ -4,17 +4,22 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 
+import numpy as np
+
 from .._call.run import OutOfTimeError, Run
 from .._model.describe import Problem
+from .._model.loops import LoopSet
 from .._model.sets import hulls
 from .._model.task import Task
-from .._prove.large import numbers_needed
+from .._prove.cells import is_affordable
+from .._prove.large import fits, is_large, numbers_needed
 from .._prove.sketch import is_worth_sketching
 from .._tune.forms import Form
 from .._tune.large import SketchedSearch, is_sketchable
 from .._tune.search import Search
 from ..conic._settings import TooLargeError, require_memory
 from .diagnosis import obstacle
+from .integral import require_integral_action
 
 #: Dense refinement holds about this many numbers for each entry of the closed loop's A.
 COPIES = 100
@@ -34,11 +39,14 @@ def search_for(problem: Problem, form: Form, has_requirements: bool, run: Run) -
         require_memory(COPIES * n**2, run.settings, f"Refinement for {n} states{reason}")
     if not sketched:
         return Search(problem, run)
-    return SketchedSearch(problem, run, partial(_may_be_dense, problem, n, run))
+    return SketchedSearch(problem, run, partial(_may_be_dense, problem, form, run))
 
 
-def _may_be_dense(problem: Problem, order: int, run: Run) -> bool:
-    """Say whether a dense search is affordable, or raise if a mode rules out every controller."""
+def _may_be_dense(problem: Problem, form: Form, run: Run) -> bool:
+    """Say whether a dense search is affordable, or raise if the plant rules out every controller."""
+    order = problem.task.plant.order + form.order
+    if "ki" in form.terms:
+        require_integral_action(problem, form, run)
     if error := obstacle(problem, run, None):
         raise error
     return order <= DENSE_ORDER and 8 * COPIES * order**2 <= run.settings.memory_limit
@@ -47,6 +55,14 @@ def _may_be_dense(problem: Problem, order: int, run: Run) -> bool:
 def has_cells(problem: Problem) -> bool:
     """Whether each plant may have a Lyapunov matrix of its own."""
     return problem.constant or all(each.count == 1 for each in hulls(problem.task.plants))
+
+
+def can_prove_cells(problem: Problem, form: Form, run: Run) -> bool:
+    """Whether the set has few enough corners for a proof by cells."""
+    loops, limit = LoopSet(problem.task.plants, form.controller(np.ones(form.size))), run.settings.memory_limit
+    if all(each.count <= FEW_CORNERS for each in hulls(problem.task.plants)):
+        return True
+    return is_affordable(loops, limit) or (is_large(loops) and fits(loops, limit))
 
 
 def proof_numbers(task: Task, order: int) -> float:

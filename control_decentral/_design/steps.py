@@ -37,7 +37,7 @@ from .convex import ConvexDesign, Outcome
 from .diagnosis import convex_failure, obstacle
 from .failures import search_failure, without_runaways
 from .integral import require_integral_action
-from .large import search_for
+from .large import can_prove_cells, search_for
 from .proofs import Proofs
 from .refinement import RESERVE, Refinement, Trial
 
@@ -154,7 +154,7 @@ def refined_design(problem: Problem, dynamics: Dynamics, goals: Sequence[Goal], 
     """Return the best verified controller that refinement finds."""
     task, requirements = problem.task, [goal.condition for goal in goals]
     form = build_form(task, dynamics, run.settings.memory_limit)
-    if "ki" in form.terms:
+    if "ki" in form.terms and not is_sketchable(form):
         require_integral_action(problem, form, run)
     outcome, final = _convex_start(problem, form, goals, run)
     if outcome.verified and final:
@@ -263,6 +263,7 @@ def _convex_start(problem: Problem, form: Form, goals: Sequence[Goal], run: Run)
         (problem.constant or separate)
         and task.plant.order >= LARGE
         and not (task.plants.count == 1 and task.mask.all())
+        and can_prove_cells(problem, form, run)
     ):
         run.note(
             "The convex design was left out: at this size it is slower than the search, and much more "

@@ -52,9 +52,12 @@ LOOSEST = 10.0
 HALVABLE = 6.0
 #: The operations of one Gramian over n^3, and of one product of the check over n^2.
 GRAMIAN_WORK, PRODUCT_WORK = 12.0, 400.0
-#: The most work of one cell. Halving may take the second times that of the first cell, and at least the
-#: third.
-MOST_WORK, HALVING, LEAST_WORK = 1e14, 8.0, 1e12
+#: Halving may take this many times the work of the first cell, and at least the second.
+HALVING, LEAST_WORK = 8.0, 1e12
+#: The first cell may take this much work, or the second times n^3 if that is more.
+MOST_WORK, MOST_CUBES = 5e12, 500.0
+#: The dense matrices that are allowed for, beside those that are counted.
+SPARE_COPIES = 1
 #: The steps of Arnoldi's iteration that estimate what an edge needs.
 NEED_STEPS = 12
 
@@ -68,20 +71,28 @@ def is_large(loops: LoopSet) -> bool:
 
 def numbers_needed(corners: int, order: int, discrete: bool) -> float:
     """Return the numbers of double precision that the proof of one cell holds at once."""
-    return (corners / 2 + max(CHECK_COPIES[discrete], COPIES, corners / 2)) * order**2
+    return (corners / 2 + max(CHECK_COPIES[discrete], COPIES / 2, corners / 2) + SPARE_COPIES) * order**2
 
 
 def fits(loops: LoopSet, memory_limit: float) -> bool:
     """Whether each piece of a set can be proved as one cell."""
     shapes, order = [piece.shape for piece in loops.pieces], max(piece.order for piece in loops.pieces)
     corners = sum(bernstein.size(bernstein.linear(shape)) * (1 if shape else 2) for shape in shapes)
-    if corners > MOST_WORK / order**3 or sum(_work(shape, order) for shape in shapes) > MOST_WORK:
+    most = max(MOST_WORK, MOST_CUBES * order**3)
+    if corners > most / order**3 or sum(_work(shape, order) for shape in shapes) > most:
         return False
-    return 8 * numbers_needed(corners, order, loops.discrete) <= memory_limit
+    filled = _filled_numbers(loops.pieces[0].sizes(True), corners)
+    return 8 * (numbers_needed(corners, order, loops.discrete) + filled) <= memory_limit
+
+
+def _filled_numbers(sizes: Loop, corners: int) -> float:
+    """Return the numbers that the sparse products B B' and C'C take. One dense output can fill them."""
+    counts = np.r_[(sizes.B != 0).sum(axis=0), (sizes.C != 0).sum(axis=1)].astype(float)
+    return (2 * corners + 8) * min(float(counts @ counts), sizes.X.shape[0] ** 2)
 
 
 def _work(shape: Shape, order: int) -> float:
-    corners, coefficients = (bernstein.size(tuple((v, d) for v, d in each)) for each in _shapes(shape))
+    corners, coefficients = map(bernstein.size, _shapes(shape))
     products = corners * bernstein.size(shape)
     return (GRAMIAN_WORK * corners + coefficients / 3) * order**3 + PRODUCT_WORK * products * order**2
 
@@ -147,13 +158,14 @@ class _PieceSearch:
         self, net: Net, condition: Condition, discrete: bool, run: Run, ledger: Ledger, held: float
     ) -> None:
         self._net, self._condition, self._discrete, self._run = net, condition, discrete, run
-        self._ledger, self._room = ledger, run.settings.memory_limit - held
+        self._ledger = ledger
+        self._room = run.settings.memory_limit - held - 8 * _filled_numbers(net.sizes, len(net.points))
         units = units_of(net.sizes)
         self._units, self._rates = 2.0 ** np.round(np.log2(units.states)), units.rates
         self._budget = max(HALVING * _work(net.shape, net.order), LEAST_WORK)
         #: The matrices of the present padding, by their corners, and the bytes of the cells that have passed.
         self._solved, self._held = dict[bytes, Array](), 0.0
-        self._precise = not net.shape and net.order <= EXACT_ORDER
+        self._precise = not net.shape and net.order <= EXACT_ORDER and self._has_room(2)
 
     def cover(self) -> _Cover | None:
         """Return cells that tile the piece, under the least padding that is found to serve."""

@@ -16,10 +16,11 @@ from .._prove.sketch import Response, Sketch, mixing
 from .descent import Value
 from .forms import Form
 from .metric import Metric
-from .objective import STATE_SHARE
 
 #: The mixtures from which the metric learns what a change of each state costs.
 DUAL_MIXTURES = 4
+#: A control's effect on the states counts for this much in the metric, beside its own weight.
+STATE_SHARE = 0.3
 #: A state of the controller counts for at least this share of a typical state's part in the cost.
 LEAST_STAKE = 0.3
 #: The sketches make new plans when the cost's logarithm has fallen by this much.
@@ -108,7 +109,7 @@ class SketchedCosts:
         return Value(costs, np.zeros(0), gradients, metric)
 
     def _keep_plans(self, responses: list[Response], log: float) -> None:
-        """Follow the same plans while the cost changes little, so that the objective is smooth near its optimum."""
+        """Follow the same plans while the cost changes little, which keeps the objective smooth."""
         if log < self._planned_at - REPLANNED:
             self._planned_at = log if self._planned_at == np.inf else np.inf
             plans = [each.factors.plan if self._planned_at < np.inf else None for each in responses]
