@@ -220,12 +220,12 @@ class ConvexDesign:
             if not padding.cost:
                 return None, attempt.solution
             unpadded = partial(self._program, [self._cost, *shared], padding=padding._replace(cost=0.0))
-            found = self._on_boundary(unpadded(scale), attempt, shared)
-            if found[0] or self._rough or self._published:
-                return found
+            verified, solution = self._on_boundary(unpadded(scale), attempt, shared)
+            if verified or self._rough or self._published:
+                return verified, solution
             brisk = brisk_regulator(self._subject.mean(False), self._sizes, self.task.discrete).scale
             is_idle = scale.cost < WEAK * brisk.cost
-            return self._on_boundary(unpadded(brisk), attempt, shared) if is_idle else found
+            return self._on_boundary(unpadded(brisk), attempt, shared) if is_idle else (None, solution)
 
     def _optimum(
         self, shared: Sequence[Condition], scale: Scale, padding: Padding, working: Array

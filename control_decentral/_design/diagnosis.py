@@ -102,7 +102,7 @@ def nearly_stuck(problem: Problem, run: Run) -> str:
 
 
 def lost_control(problem: Problem, run: Run) -> str:
-    """Say at which plant inside the set a control has lost its effect on an unstable mode, if one is found."""
+    """Name a plant inside the set where the controls cannot move an unstable mode, if one is found."""
     task = problem.task
     count = int(min(WORK / task.plant.order**3, VERTICES))
     with suppress(OutOfTimeError, np.linalg.LinAlgError):

@@ -59,9 +59,10 @@ def has_cells(problem: Problem) -> bool:
 
 def can_prove_cells(problem: Problem, form: Form, run: Run) -> bool:
     """Whether the set has few enough corners for a proof by cells."""
-    loops, limit = LoopSet(problem.task.plants, form.controller(np.ones(form.size))), run.settings.memory_limit
     if all(each.count <= FEW_CORNERS for each in hulls(problem.task.plants)):
         return True
+    loops = LoopSet(problem.task.plants, form.controller(np.ones(form.size)))
+    limit = run.settings.memory_limit
     return is_affordable(loops, limit) or (is_large(loops) and fits(loops, limit))
 
 

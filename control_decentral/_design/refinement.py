@@ -105,7 +105,7 @@ class Refinement:
                 return
 
     def is_near(self, trial: Trial, candidate: Optimum) -> bool:
-        """Whether cells have proved so nearly a candidate's cost that more proofs would not repay their time."""
+        """Whether cells have come so near a candidate's cost that other proofs are not worth their time."""
         return self.problem.constant and self.form.order > 0 and np.log(trial.bound / NEAR) < candidate.log
 
     def proved(self, parameters: Array, limits: Sequence[Limit] = ()) -> tuple[Trial, list[Finding]]:

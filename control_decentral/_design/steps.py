@@ -30,6 +30,7 @@ from .._prove.common import GRAMIAN_STATES
 from .._prove.worst import Landscape
 from .._tune.blueprints import build_form
 from .._tune.forms import Form
+from .._tune.large import is_sketchable
 from ..conic import Solution, Status
 from ..conic._settings import TooLargeError
 from .common_bound import CommonBound, best_of

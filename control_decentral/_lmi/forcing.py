@@ -97,7 +97,7 @@ def neutral_scale(plant: Plant, sizes: Plant, discrete: bool, rough: bool) -> Sc
 
 
 def least_strain(plant: Plant, discrete: bool) -> float:
-    """Return the size of what a mild LQR takes off A, beside A's own size; inf if none stabilizes the plant."""
+    """Return the size of a mild LQR's change to A, relative to A; inf if none stabilizes the plant."""
     t, _, rates, _ = units = neutral_balance(plant.map(abs))
     gain = MeanPlant(_even(plant, units), discrete, units).regulator()
     if gain is None or not Lyapunov(plant.A - plant.B2 @ gain, discrete).stable:

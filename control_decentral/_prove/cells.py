@@ -198,7 +198,7 @@ class CellSearch:
         return complete
 
     def _settle(self) -> None:
-        """Give each cell that has no proof the lowest bound that it can have, and halve it only if it has none."""
+        """Give each open cell the lowest bound that it can have, and halve it only if it has none."""
         pending = [leaf for root in self._roots for leaf in root.leaves() if leaf.cell is None]
         while pending and self._work < SETTLING * self._limit and not self._run.expired:
             node = pending.pop()

@@ -84,7 +84,10 @@ def test_a_requirement_is_never_dropped():
 
 def test_every_number_of_an_analysis_is_exact():
     (A, B2, directions), gain = networks.pendulums(200), np.kron(np.eye(200), [[2.5, 2]])
-    plant, costs = ct.ss(A, B2, np.eye(1, 400), 0), [gain_cost(each, B2, gain) for each in corners(A, directions)]
+    plant, costs = (
+        ct.ss(A, B2, np.eye(1, 400), 0),
+        [gain_cost(each, B2, gain) for each in corners(A, directions)],
+    )
     report = cd.analyze(plant, gain, cd.Box(A=directions), Q=1, R=1, lyapunov="parameter-dependent")
     assert sorted(unwrapped(report).corners) == pytest.approx(sorted(costs), rel=1e-9)
     assert report.worst_cost == pytest.approx(max(costs), rel=1e-9)

@@ -106,7 +106,10 @@ def test_the_check_in_place_agrees_with_the_dense_one(verified):
     nets = [piece.net(as_sparse).centred(proof.condition, discrete) for as_sparse in (True, False)]
 
     def verdicts(factor, caution):
-        cells = (CellInequality(net, proof.condition, Cell(factor * cell.W, cell.transposed), discrete) for net in nets)
+        cells = (
+            CellInequality(net, proof.condition, Cell(factor * cell.W, cell.transposed), discrete)
+            for net in nets
+        )
         lean, dense = ([each.holds(range(k, k + 1), caution) for k in (0, 1, 4)] for each in cells)
         assert lean == dense
         return all(lean)
@@ -134,8 +137,12 @@ def test_a_ledger_vouches_only_for_what_it_has_checked(verified):
 
 def test_a_loop_that_is_too_stiff_for_single_precision():
     plant, directions = networks.rooms(320, 0, conduction=1e6)
-    report = cd.analyze(plant, 0.01 * np.eye(320), cd.Box(A=directions), Q=1, R=1, lyapunov="parameter-dependent")
-    worst = max(networks.gain_cost(A, plant.B, 0.01 * np.eye(320)) for A in networks.corners(plant.A, directions))
+    report = cd.analyze(
+        plant, 0.01 * np.eye(320), cd.Box(A=directions), Q=1, R=1, lyapunov="parameter-dependent"
+    )
+    worst = max(
+        networks.gain_cost(A, plant.B, 0.01 * np.eye(320)) for A in networks.corners(plant.A, directions)
+    )
     assert worst <= report.cost_bound <= 1.05 * worst
 
 
