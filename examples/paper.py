@@ -21,15 +21,15 @@ for vertices in (2, 16, 512):
         if arguments.quick and (vertices, method) == (512, "sweep"):
             continue
         K = cd.decentralized_h2(example.sys, example.structure, example.uncertainty, settings=settings)
-        designs[method], solution = (vertices, K), K.solution
+        designs[method, vertices], solution = K, K.solution
         print(
             f"{vertices:8}  {method:>6}  {solution.iterations:10}  {solution.time:7.2f}  "
             f"{solution.objective:9.4f}  {K.cost_bound:9.4f}  {K.gain[example.structure.mask].round(4)}"
         )
 
-convergence, axes = plt.subplots(1, 2, figsize=(9.5, 3.4), layout="constrained", sharey=True)
-for ax, (method, (vertices, design)) in zip(axes, designs.items(), strict=True):
-    design.solution.plot(ax=ax).set_title(f"{method}, {vertices} vertices")
+figure, axes = plt.subplots(1, 2, figsize=(9.5, 3.4), layout="constrained", sharey=True)
+for ax, method in zip(axes, methods, strict=True):
+    designs[method, 16].solution.plot(ax=ax).set_title(f"{method}, 16 vertices")
 
 # The last design, at the vertex where every entry of A is 5 % low. All three disturbances strike at once.
 low = ct.ss(0.95 * example.sys.A, example.sys.B, example.sys.C, example.sys.D)

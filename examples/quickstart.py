@@ -1,8 +1,4 @@
-"""Control four coupled tanks with two local controllers, although valves and pumps are only known to 10 %.
-
-The plant is the quadruple-tank process of K. H. Johansson (IEEE Transactions on Control Systems Technology
-8(3), 2000), at its minimum-phase operating point.
-"""
+"""Tune two PI loops for Wood and Berry's distillation column, and compare them with the published tuning."""
 
 import argparse
 
@@ -13,39 +9,35 @@ import numpy as np
 import control_decentral as cd
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--plot", metavar="FILE", help="save a picture of the gain and a step response")
+parser.add_argument("--plot", metavar="FILE", help="save a picture of the response to a load step")
 arguments = parser.parse_args()
 
-AREA = np.array([28, 32, 28, 32])  # cm^2
-OUTLET = np.array([0.071, 0.057, 0.071, 0.057])  # cm^2
-LEVEL = np.array([12.4, 12.7, 1.8, 1.4])  # cm
-NOMINAL = {"gamma1": 0.70, "gamma2": 0.60, "k1": 3.33, "k2": 3.35}  # valve splits, and pumps in cm^3/(V s)
-
-
-def tanks(gamma1: float, gamma2: float, k1: float, k2: float) -> ct.StateSpace:
-    """Return the linearized plant. Tank 3 drains into tank 1, and tank 4 into tank 2."""
-    drains = (np.eye(4, k=2) - np.eye(4)) * OUTLET * np.sqrt(981 / (2 * LEVEL))
-    pumps = np.array([[gamma1, 0], [0, gamma2], [0, 1 - gamma2], [1 - gamma1, 0]]) * [k1, k2]
-    A, B = drains / AREA[:, None], np.hstack([np.eye(4), pumps]) / AREA[:, None]
-    levels, inflows = ["h1", "h2", "h3", "h4"], ["inflow1", "inflow2", "inflow3", "inflow4"]
-    return ct.ss(A, B, np.eye(4), 0, states=levels, inputs=[*inflows, "pump1", "pump2"], outputs=levels)
-
-
-plant = tanks(**NOMINAL)
-structure = {"pump1": ["h1", "h4"], "pump2": ["h2", "h3"]}  # each pump reads the tanks that it fills
-uncertainty = cd.Parameters(tanks, {name: (0.9 * value, 1.1 * value) for name, value in NOMINAL.items()})
-
-K = cd.decentralized_h2(plant, structure, uncertainty, Q=[1, 1, 0, 0], R=1, refine=True, name="pumps")
+column = cd.plants.wood_berry()  # two loops with delays; four gains known to 10 %
+pairing, margins = {"reflux": ["top"], "steam": ["bottom"]}, cd.Margins(gain_db=5, phase_deg=30)
+K = cd.decentralized_h2(
+    column.sys, pairing, column.uncertainty, Q=1, R=1, dynamics=cd.PI(), requirements=margins, name="column"
+)
 print(K)
 
-report = cd.analyze(plant, K, uncertainty)
-worst = ", ".join(f"{name} = {value:.3g}" for name, value in report.worst_parameters.items())
-print(f"\nThe worst plant found costs {report.worst_cost:.4f}, at {worst}.")
-print(f"That plant's own LQR, which no controller beats, costs {report.centralized_cost:.4f}.")
+# Luyben's BLT tuning. The minus sign puts it in positive feedback, like K.
+s = ct.tf("s")
+blt = -ct.append(0.375 * (1 + 1 / (8.29 * s)), -0.075 * (1 + 1 / (23.6 * s)))
+published = cd.analyze(column.sys, blt, column.uncertainty, Q=1, R=1, integral_weight=1)
+print(f"\nThese loops cost at most {K.cost_bound:.1f}. The BLT tuning costs {published.worst_cost:.1f}.")
 
 if arguments.plot:
-    figure, (left, right) = plt.subplots(1, 2, figsize=(9.5, 3.4), layout="constrained")
-    K.plot(ax=left)
-    K.plot_response("inflow1", ["h1", "h2", "pump1", "pump2"], kind="step", ax=right)
-    right.set_ylabel("level (cm), pump (V)")
+    figure, axes = plt.subplots(1, 2, figsize=(9.5, 3.2), layout="constrained", sharey=True)
+    minutes = np.linspace(0, 250, 1001)
+    elements = [[ct.ss(column.sys[row, col]) for col in (0, 1)] for row in (0, 1)]
+    plant = np.kron(np.eye(2), [1, 1]) * ct.append(*elements[0], *elements[1]) * np.tile(np.eye(2), (2, 1))
+    loops = [ct.ss(blt[k, k]) for k in (0, 1)]
+    for label, controller in ("BLT", ct.append(*loops)), ("decentralized_h2", K):
+        response = ct.step_response(ct.feedback(plant, controller, sign=1), minutes, input=1, squeeze=True)
+        for ax, composition in zip(axes, response.outputs, strict=True):
+            ax.plot(minutes, composition, label=label)
+    for ax, name in zip(axes, column.sys.output_labels, strict=True):
+        ax.set(title=f"The {name} composition, after a load step in steam", xlabel="time (min)")
+        ax.grid(alpha=0.3)
+    axes[0].set_ylabel("deviation at the nominal plant")
+    axes[0].legend(loc="lower right")
     figure.savefig(arguments.plot, dpi=90)

@@ -1,5 +1,6 @@
 """Runs the Python blocks of the README and of the manual, and compares what they print with what is shown."""
 
+import ast
 import re
 from decimal import Decimal
 from pathlib import Path
@@ -11,16 +12,15 @@ import control_decentral as cd
 
 ROOT = Path(__file__).parents[1]
 README = ROOT / "README.md"
-PAGES = sorted((ROOT / "docs").glob("*.md"))
+GUIDES = sorted((ROOT / "docs" / "guides").glob("*.md"))
+PAGES = [*sorted((ROOT / "docs").glob("*.md")), *GUIDES]
 BLOCK = re.compile(r"^```python\n(?P<code>.*?)^```\n(?:\n```text\n(?P<shown>.*?)^```$)?", re.M | re.S)
 NUMBER = r"(\d+(?:\.\d+)?(?:e[-+]\d+)?)"
-#: The lines of a summary that differ from one machine to the next.
-EFFORT = re.compile(r"^(Solver|Time)  .*", re.M)
 
 
 def matches(shown, printed):
     """Compare all but white space. `...` is any text, and a decimal may differ in its last or fifth digit."""
-    pieces = re.split(NUMBER, EFFORT.sub(r"\1 ...", shown))
+    pieces = re.split(NUMBER, shown)
     texts = [r"\s*".join(map(re.escape, re.findall(r"\.\.\.|\S", text))) for text in pieces[::2]]
     pattern = rf"\s*{NUMBER}\s*".join(texts).replace(re.escape("..."), ".*?")
     found = re.fullmatch(pattern, printed.strip(), re.S)
@@ -67,3 +67,36 @@ def test_readme_shows_output_and_links_every_page():
 def test_reference_lists_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     assert [name for name in cd.__all__ if not re.search(rf"(:: |control_decentral\.){name}\b", text)] == []
+
+
+@pytest.mark.parametrize("guide", GUIDES, ids=lambda guide: guide.name)
+def test_script_of_a_guide_is_its_code(guide):
+    code = "\n".join(block["code"] for block in BLOCK.finditer(guide.read_text(encoding="utf-8")))
+    script = (ROOT / "examples" / f"{guide.stem.replace('-', '_')}.py").read_text(encoding="utf-8")
+    _docstring, *statements = map(ast.dump, ast.parse(script).body)
+    assert statements == [*map(ast.dump, ast.parse(code + "plt.show()").body)], "run docs/regenerate.py"
+
+
+def test_every_public_function_and_argument_class_is_called_in_a_page():
+    pages = (page.read_text(encoding="utf-8") for page in [README, *PAGES])
+    code = "".join(block["code"] for text in pages for block in BLOCK.finditer(text))
+    returned = {"Analysis", "Certificate", "Controller", "DesignProblem", "SparsityPath", "operators"}
+    raised = {"ConvergenceError", "InfeasibleError", "SynthesisError"}
+    assert [name for name in {*cd.__all__} - returned - raised if not re.search(rf"\b{name}[(.]", code)] == []
+
+
+def test_every_picture_is_shown():
+    text = "".join(page.read_text(encoding="utf-8") for page in [README, *PAGES])
+    assert {*re.findall(r"images/([\w-]+\.png)\)", text)} == {
+        each.name for each in (ROOT / "docs" / "images").glob("*.png")
+    }
+
+
+def test_quoted_errors_are_in_the_package():
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in Path(cd.__file__).parent.rglob("*.py"))
+    constants = (node.value for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Constant))
+    messages = "".join(each for each in constants if isinstance(each, str))
+    rows = re.findall(r'^\| (".*?") \|', (ROOT / "docs" / "errors.md").read_text(encoding="utf-8"), re.M)
+    phrases = [phrase for row in rows for phrase in re.findall(r'"(.*?)"', row)]
+    assert phrases
+    assert [phrase for phrase in phrases if phrase not in messages] == []

@@ -7,7 +7,6 @@ import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import numpy as np
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -45,16 +44,20 @@ def number(pattern, text):
 
 
 def test_every_example_has_a_test():
-    assert all(f"test_{path.stem}" in globals() for path in (ROOT / "examples").glob("*.py"))
+    """The script of a guide runs as that guide, in test_docs.py."""
+    guides = {path.stem.replace("-", "_") for path in (ROOT / "docs" / "guides").glob("*.md")}
+    scripts = {path.stem for path in (ROOT / "examples").glob("*.py")}
+    assert all(f"test_{name}" in globals() for name in scripts - guides)
 
 
 def test_quickstart(run, tmp_path):
     text = run(
-        "quickstart", "--plot", tmp_path / "tank.png", hidden=["slycot", "cvxpy", "dask", "distributed"]
+        "quickstart", "--plot", tmp_path / "column.png", hidden=["slycot", "cvxpy", "dask", "distributed"]
     )
-    assert number("beats, costs", text) < number("found costs", text) < number("Cost bound", text) < 0.057
-    assert "gamma1 = 0.63" in text
-    assert plt.imread(tmp_path / "tank.png").std() > 0.1
+    assert number("loops cost at most", text) == pytest.approx(422, rel=1e-2)
+    assert number("tuning costs", text) == pytest.approx(1229, rel=1e-3)
+    assert "Margins(gain_db=5.0" in text
+    assert plt.imread(tmp_path / "column.png").std() > 0.1
 
 
 def test_paper(run):
@@ -66,20 +69,6 @@ def test_paper(run):
             assert optimum <= float(rows[vertices, "sweep"][5]) < 1.03 * optimum
             assert int(rows[vertices, "sweep"][2]) > 5 * int(rows[vertices, "sgs"][2])
     assert number("falls to", text) < 0.01
-
-
-def test_power_network(run):
-    cut, ours = (line.split()[-4:] for line in run("power_network").splitlines()[1:])
-    assert (cut[0], cut[2], ours[0]) == ("False", "inf", "True")
-    assert float(cut[1]) < float(ours[1]) <= float(ours[2]) <= float(ours[3]) < 8.67
-
-
-def test_platoon(run):
-    hops, convex, refined = np.loadtxt(run("platoon").splitlines()[1:]).T
-    assert hops.tolist() == [0, 1, 2, 3]
-    assert (np.diff(convex) <= 0).all()
-    assert (refined <= convex).all()
-    assert refined[1] < 1.02 * refined[3] < 0.95 * refined[0]
 
 
 def test_custom_cone(run):
