@@ -32,6 +32,6 @@ local = cd.decentralized_h2(
     large.sys, large.structure, large.uncertainty, Q=1, R=1, refine=True, lyapunov="parameter-dependent"
 )
 report = cd.analyze(large.sys, local, large.uncertainty, lyapunov="parameter-dependent")
-print(f"{local.cost_bound / report.centralized_cost:.2f} times the cost of centralized LQR")
+print(f"{report.worst_cost / report.centralized_cost:.2f} times the cost of the worst plant's own LQR")
 
 plt.show()

@@ -36,4 +36,16 @@ figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.8), layout="constraine
 K.plot_response(setpoint="top", duration=100, ax=left)
 K.plot_response("steam", kind="step", duration=100, ax=right)
 
+
+def errors(reflux_gain: float = 1.0, steam_gain: float = 1.0) -> ct.TransferFunction:
+    """Return each composition less its lagged set point."""
+    G, lag = column(reflux_gain, steam_gain), ct.tf(1, [2, 1])
+    rows = [[-lag, 0, G[0, 0], G[0, 1]], [0, -lag, G[1, 0], G[1, 1]]]
+    return ct.combine_tf(rows, inputs=["r1", "r2", "reflux", "steam"], outputs=["top", "bottom"])
+
+
+plants = cd.Parameters(errors, valves.ranges)
+tracking = cd.decentralized_h2(errors(), pairing, plants, Q=1, R=1, dynamics=cd.PI(), requirements=margins)
+print(f"integral time of the top loop: {tracking.terms['kp'][0, 0] / tracking.terms['ki'][0, 0]:.1f}")
+
 plt.show()

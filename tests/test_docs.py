@@ -77,9 +77,20 @@ def test_script_of_a_guide_is_its_code(guide):
     assert statements == [*map(ast.dump, ast.parse(code + "plt.show()").body)], "run docs/regenerate.py"
 
 
-def test_every_public_function_and_argument_class_is_called_in_a_page():
+@pytest.fixture(scope="module")
+def code():
     pages = (page.read_text(encoding="utf-8") for page in [README, *PAGES])
-    code = "".join(block["code"] for text in pages for block in BLOCK.finditer(text))
+    return "".join(block["code"] for text in pages for block in BLOCK.finditer(text))
+
+
+def test_main_members_and_keywords_are_used_in_a_page(code):
+    members = "gain terms stations met margins kind closed_loop verify plot_response"
+    keywords = "dynamics requirements lyapunov ties shared rolloff filter weight setpoint executor"
+    assert [name for name in members.split() if not re.search(rf"\.{name}\b", code)] == []
+    assert [name for name in keywords.split() if not re.search(rf"\b{name}=", code)] == []
+
+
+def test_every_public_function_and_argument_class_is_called_in_a_page(code):
     returned = {"Analysis", "Certificate", "Controller", "DesignProblem", "SparsityPath", "operators"}
     raised = {"ConvergenceError", "InfeasibleError", "SynthesisError"}
     assert [name for name in {*cd.__all__} - returned - raised if not re.search(rf"\b{name}[(.]", code)] == []
