@@ -37,7 +37,7 @@ from .._prove.worst import Landscape, sample_points
 from ..conic._settings import require_memory
 from .centralized import QUICK_STATES, STATES, centralized_cost
 from .diagnosis import place_name
-from .large import has_cells, proof_numbers
+from .large import has_cells, numbers_held
 from .proofs import Proofs
 from .steps import WIDENINGS, unsettled_cover
 from .verdicts import worst_figure
@@ -107,7 +107,7 @@ def assess(
     n = problem.task.plant.order + controller.order
     _require_well_posed(problem.task, controller)
     is_lean = not goals and has_cells(problem) and _is_sketched(problem, controller)
-    numbers = proof_numbers(problem.task, n) if is_lean else COPIES * n**2
+    numbers = numbers_held(problem.task, n) if is_lean else COPIES * n**2
     require_memory(numbers, run.settings, f"The analysis of {n} states")
     for _ in range(WIDENINGS + 1):
         facts, places = _assess(problem, controller, goals, known, run)

@@ -23,7 +23,9 @@ from .integral import require_integral_action
 
 #: Dense refinement holds about this many numbers for each entry of the closed loop's A.
 COPIES = 100
-#: Up to this many states, it takes over from a sketched search that has found nothing.
+#: A sketched search holds about this many numbers for each state.
+SKETCH_NUMBERS = 15_000
+#: Up to this many states, dense refinement takes over from a sketched search that has found nothing.
 DENSE_ORDER = 1000
 #: A set has few corners up to this many. A design is refused at once if a proof for those cannot fit.
 FEW_CORNERS = 16
@@ -33,7 +35,7 @@ def search_for(problem: Problem, form: Form, has_requirements: bool, run: Run) -
     """Return the search that suits the size of the loops, or refuse those that are too large."""
     n, sketched = problem.task.plant.order + form.order, is_sketchable(form)
     if sketched and has_cells(problem) and not has_requirements:
-        require_memory(proof_numbers(problem.task, n), run.settings, f"The proof for {n} states")
+        require_memory(numbers_held(problem.task, n), run.settings, f"The design for {n} states")
     else:
         reason = " with requirements" if sketched and has_requirements else ""
         require_memory(COPIES * n**2, run.settings, f"Refinement for {n} states{reason}")
@@ -66,10 +68,10 @@ def can_prove_cells(problem: Problem, form: Form, run: Run) -> bool:
     return is_affordable(loops, limit) or (is_large(loops) and fits(loops, limit))
 
 
-def proof_numbers(task: Task, order: int) -> float:
-    """Return the numbers that the proof for a large sparse loop holds at least."""
+def numbers_held(task: Task, order: int) -> float:
+    """Return the numbers that the search or the proof for a large sparse loop holds, whichever is more."""
     corners = sum(min(each.count, FEW_CORNERS) if each.count > 1 else 2 for each in hulls(task.plants))
-    return numbers_needed(corners, order, task.discrete)
+    return max(numbers_needed(corners, order, task.discrete), SKETCH_NUMBERS * order)
 
 
 @contextmanager
@@ -84,7 +86,7 @@ def naming_the_large_route(problem: Problem, refine: bool, run: Run) -> Iterator
         if max(each.count for each in parts) > FEW_CORNERS or not task.plant.is_sparse:
             raise
         if is_worth_sketching(parts[0].sizes(True).A):
-            needed = 8 * proof_numbers(task, task.plant.order)
+            needed = 8 * numbers_held(task, task.plant.order)
             more = f", with a memory_limit of {1.05 * needed:.3g}" * (needed > run.settings.memory_limit)
             condition = "" if has_cells(problem) else " if its parameters are constant,"
             error.args = (

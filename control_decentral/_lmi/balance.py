@@ -49,7 +49,7 @@ def balance(sizes: Plant) -> Balance:
         squares = (entries * states[j] / states[i]) ** 2
         inflow = np.bincount(i, squares, n) + (reach / states) ** 4
         outflow = np.bincount(j, squares, n) + (sight * states) ** 4
-        states *= np.where(inflow * outflow > 0, inflow / outflow, 1.0) ** 0.125
+        states *= np.divide(inflow, outflow, out=np.ones(n), where=inflow * outflow > 0) ** 0.125
     rates = np.sqrt((inflow + outflow) / 2)
     return Balance(states, inputs, np.where(rates > 0, rates, rates.max() or 1.0), noise / states)
 

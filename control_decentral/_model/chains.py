@@ -108,7 +108,7 @@ class Chains:
         for pair, factor in shared.items():
             block = np.zeros((len(factor) - 1, self.size))
             for sign, index in zip((1, -1), pair, strict=True):
-                chain, rest = self.chains[index], _quotient(denominators[index], factor)
+                chain, rest = self.chains[index], quotient(denominators[index], factor)
                 for row in block:
                     row[chain.states] = sign * chain.coordinates(rest)[1:]
                     rest = np.convolve(rest, [1, -float(self.discrete)])
@@ -143,7 +143,7 @@ def _rates(denominators: Sequence[Array], discrete: bool) -> Array:
     return rates
 
 
-def _quotient(polynomial: Array, factor: Array) -> Array:
+def quotient(polynomial: Array, factor: Array) -> Array:
     """Divide by a monic factor, with a small error in each coefficient wherever the roots lie."""
     length = len(polynomial) - len(factor) + 1
     zeros = min(max(zero_roots(polynomial) - zero_roots(factor), 0), length - 1)

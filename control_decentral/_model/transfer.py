@@ -10,6 +10,7 @@ from scipy.linalg import lapack
 
 from .._base.arrays import Array
 from .chains import Chains, Matrices, power_of_two
+from .delay_lines import DelayLines, LostDelayError
 from .elements import ROUNDING, Element, Elements, Place, cleaned, element_name, read_elements
 from .merging import MergeError, Merger, Policy
 
@@ -67,6 +68,9 @@ class Realizer:
             with suppress(MergeError):
                 policy = Policy(minimal=False, complete=len(samples) > 1, rounding=rounding)
                 self._form = _Form(samples, self._shape, self._discrete, policy)
+                self._series = (
+                    None if self._discrete else _in_series(self._form, samples, self._shape, policy)
+                )
                 return
         raise _unlike(name)
 
@@ -76,8 +80,8 @@ class Realizer:
         self._require_layout(G, name)
         elements = self._completed(elements, G, name)
         try:
-            matrices = self._form(elements)
-        except MergeError:
+            matrices = (self._series or self._form)(elements)
+        except (MergeError, LostDelayError):
             raise _unlike(name) from None
         if self._form.overlooked(elements, matrices.A):
             raise ValueError(
@@ -141,6 +145,8 @@ class _Form:
             if merger.unseen < self._merger.unseen:
                 self._chains, self._merger, self._transposed = chains, merger, True
         systems = [self._unscaled(self._oriented(sample)) for sample in samples]
+        #: The number of states that merging has removed.
+        self.merged = self._merger.unreached + self._merger.unseen
         self._scale = _balance(Matrices(*(np.abs(each).max(axis=0) for each in zip(*systems, strict=True))))
 
     def __call__(self, elements: Elements) -> Matrices:
@@ -160,6 +166,31 @@ class _Form:
                 raise MergeError
         A, B, C = self._merger(elements)
         return Matrices(A, B * self._chains.inputs, C * self._chains.outputs[:, None])
+
+
+class _Series:
+    """The delays that vary, followed by a form for the rest of the elements."""
+
+    def __init__(
+        self, lines: DelayLines, samples: Sequence[Elements], shape: tuple[int, int], policy: Policy
+    ) -> None:
+        self._lines, self._shape = lines, (shape[0], shape[1] + len(lines.lines))
+        self.rest = _Form([lines.split(sample)[0] for sample in samples], self._shape, False, policy)
+
+    def __call__(self, elements: Elements) -> Matrices:
+        rest, rates = self._lines.split(elements)
+        return self._lines.joined(self.rest(rest), _feedthrough(rest, self._shape), rates)
+
+
+def _in_series(
+    form: _Form, samples: Sequence[Elements], shape: tuple[int, int], policy: Policy
+) -> _Series | None:
+    """Return the series form, if a delay varies and that form repeats no mode that `form` has merged."""
+    with suppress(MergeError, LostDelayError):
+        lines = DelayLines(samples, shape[1])
+        if lines.lines and (series := _Series(lines, samples, shape, policy)).rest.merged == form.merged:
+            return series
+    return None
 
 
 def _groups(samples: Sequence[Elements], complete: bool) -> list[list[Place]]:
@@ -207,10 +238,15 @@ def _balance(sizes: Matrices) -> Array:
     return scale * power_of_two((np.log2(into) - np.log2(out)) / 2)
 
 
-def _system(G: TransferFunction, matrices: Matrices, elements: Elements) -> StateSpace:
-    D = np.zeros((G.noutputs, G.ninputs))
+def _feedthrough(elements: Elements, shape: tuple[int, int]) -> Array:
+    D = np.zeros(shape)
     for place, element in elements.items():
         D[place] = element.numerator[0]
+    return D
+
+
+def _system(G: TransferFunction, matrices: Matrices, elements: Elements) -> StateSpace:
+    D = _feedthrough(elements, (G.noutputs, G.ninputs))
     names = {"inputs": G.input_labels, "outputs": G.output_labels, "name": G.name}
     return StateSpace(*matrices, D, G.dt, **names, remove_useless_states=False)
 

@@ -68,6 +68,8 @@ class Padding:
         priced = (root / self._units) @ defects @ (root / self._units).T
         rows = priced.reshape(-1, len(root))
         squares, axes = np.linalg.eigh(rows.T @ rows)
+        if not 0 < squares[-1] < np.inf:
+            return self
         sizes = np.sqrt(np.maximum(squares / squares[-1], 0))
         factor = np.linalg.solve(root, axes * np.sqrt(sizes + FLOOR * sizes.mean()))
         return Padding(self._condition, self.transposed, self._units, factor @ factor.T, self._price)

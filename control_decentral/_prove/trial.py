@@ -98,7 +98,7 @@ class Trial:
         return self.fit.base + self._allowed(target) * self.fit.spare
 
     def _defects(self, edges: list[Edge], W: Array) -> list[Array]:
-        """Return the changes in X times W's along edges of one degree, and X's bend times W if it has one.
+        """Return the changes in X times W's along edges of one degree, and any bend in X W and in B B'.
 
         Arrays are (edges, parallel lines, ...).
         """
@@ -107,7 +107,11 @@ class Trial:
         cross = (X[:, :, -1] - X[:, :, 0]) @ (W[:, :, 1] - W[:, :, 0]) / 2
         if X.shape[2] == 2:
             return [cross]
-        return [cross, _bulge(X)[:, :, 1:-1] @ W.mean(axis=2, keepdims=True)]
+        defects = [cross, _bulge(X)[:, :, 1:-1] @ W.mean(axis=2, keepdims=True)]
+        if self._condition.noisy and self.fit.noise.ndim == 3:
+            B = self.fit.noise[_along(shape, edges)]
+            defects.append(_bulge(B @ B.mT)[:, :, 1:-1] / 2)
+        return defects
 
     def _needs_along(self, edges: list[Edge], W: Array) -> Array:
         """Return the needs of edges of one degree."""

@@ -22,6 +22,7 @@ from control_decentral._model.condition import cost_condition
 from control_decentral._model.feedback import Feedback
 from control_decentral._model.loops import LoopSet
 from control_decentral._model.requirements import read_requirements
+from control_decentral._prove import prover
 
 
 def spring(stiffness=2.5, damper=0.2, discrete=False):
@@ -41,7 +42,9 @@ def proved(kind, discrete):
             lambda p: spring(2.5 + 2 * np.sin(p), 0.2 + p * p / 50, discrete), {"p": (-2, 2)}
         ),
     }[kind]
-    report = cd.analyze(sys, [[0, 0]], uncertainty, Q=1, R=1, lyapunov="parameter-dependent")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(prover, "RIVAL_STATES", 0)  # or an affine matrix may win
+        report = cd.analyze(sys, [[0, 0]], uncertainty, Q=1, R=1, lyapunov="parameter-dependent")
     return unwrapped(report.certificate)
 
 

@@ -1,7 +1,7 @@
 """Controllers with states: fixed order, PI and PID."""
 
 from concurrent.futures import ThreadPoolExecutor
-from itertools import pairwise
+from itertools import pairwise, product
 
 import control as ct
 import numpy as np
@@ -239,3 +239,17 @@ def test_a_sparsity_path_keeps_the_form_and_the_ties(discrete, dynamics):
             K.cost_bound, rel=1e-6
         )
         assert not tied or K.D[0, 0] == K.D[1, 1]
+
+
+def test_a_pi_loop_for_an_uncertain_gain_lag_and_delay_has_a_tight_bound():
+    def process(gain=2.0, lag=10.0, delay=3.0):
+        return ct.tf(gain, [lag, 1]) * ct.tf(*ct.pade(delay, 3))
+
+    ranges = {"gain": (1.5, 2.5), "lag": (7, 13), "delay": (2, 4)}
+    K = cd.decentralized_h2(process(), [[1]], cd.Parameters(process, ranges), Q=1, R=1, dynamics=cd.PI())
+    law, costs = -ct.tf(K), []
+    for values in product(*(np.linspace(*ends, 3) for ends in ranges.values())):
+        y = ct.minreal(ct.feedback(process(*values), law), verbose=False)
+        parts = (ct.ss(ct.minreal(each, verbose=False)) for each in (y, law * y, y / ct.tf("s")))
+        costs.append(sum((each.C @ ct.lyap(each.A, each.B @ each.B.T) @ each.C.T).item() for each in parts))
+    assert max(costs) <= K.cost_bound <= 1.01 * max(costs)

@@ -1,6 +1,7 @@
 """Designs and analyses of large sparse plants, against dense Lyapunov equations."""
 
 import pickle
+import re
 import tracemalloc
 from itertools import count
 
@@ -111,16 +112,17 @@ def test_a_mode_that_no_control_reaches_is_named():
 
 
 def test_the_route_that_a_refusal_names_works_within_that_limit():
-    grid, settings = cd.plants.power_grid(500), cd.Settings(memory_limit=4.5e7)
-    with pytest.raises(ValueError, match='try refine=True, lyapunov="parameter-dependent": that route'):
-        networks.design(grid, lyapunov="common", settings=settings)
+    grid = cd.plants.power_grid(500)
+    with pytest.raises(ValueError, match='try refine=True, lyapunov="parameter-dependent", with') as refusal:
+        networks.design(grid, lyapunov="common", settings=cd.Settings(memory_limit=4.5e7))
+    settings = cd.Settings(memory_limit=float(re.search(r"memory_limit of (\S+):", str(refusal.value))[1]))
     tracemalloc.start()
     K = networks.design(grid, settings=settings)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < settings.memory_limit and "well above" not in notes(K)
-    with pytest.raises(ValueError, match="The proof for 1000 states would need"):
-        networks.design(grid, settings=cd.Settings(memory_limit=3e7))
+    with pytest.raises(ValueError, match="The design for 1000 states would need"):
+        networks.design(grid, settings=cd.Settings(memory_limit=1e8))
     with pytest.raises(cd.ConvergenceError, match=r"time limit.*parameter-dependent"):
         networks.design(grid, refine=False, settings=cd.Settings(time_limit=0.3))
 

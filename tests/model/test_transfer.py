@@ -258,6 +258,34 @@ def test_a_member_that_does_not_fit_is_refused(members, error, words):
         Realizer(members[0], members[1:-1])(members[-1], "G")
 
 
+@pytest.mark.parametrize("order", [1, 2, 3, 6])
+@pytest.mark.parametrize("time", [1e-5, 1, 1e4])
+def test_matrices_are_affine_in_the_inverse_of_a_delay(order, time):
+    def model(rate):
+        G = matrix([[(1 - 2 * s) / (s * s + s + 1), 1 / s], [2 / (4 * s + 1), (s + 3) / (s + 1)]])
+        return with_delays(
+            in_units(G, time, [1, 1], [1, 1]), np.array([[1, 2], [1, 0.5]]) / rate / time, order
+        )
+
+    realize = Realizer(model(0.7), [model(0.3), model(1.1)])
+    # At the rate 1 / 4, the first-order approximant repeats the plant's zero.
+    low, middle, high = (realize(model(rate), "G") for rate in (0.25, 0.65, 1.05))
+    assert middle.nstates == 5 + 3 * order  # the first input has one delay for both outputs
+    assert_realizes(low, model(0.25), time * POINTS)
+    for name in "ABCD":
+        first, second, third = (getattr(each, name) for each in (low, middle, high))
+        assert_allclose(second, (first + third) / 2, atol=1e-10 * abs(third).max())
+
+
+def test_an_unstable_pole_behind_two_varying_delays_is_realized_once():
+    def model(delay):
+        return with_delays(matrix([[1 / (s - 0.1)], [2 / (s - 0.1)]]), [delay, 2 * delay])
+
+    sys = Realizer(model(1), [model(0.5), model(1.5)])(model(0.8), "G")
+    assert lasting(sys) == 1
+    assert_realizes(sys, model(0.8))
+
+
 def test_delays_are_pade_approximants():
     G, delays = matrix([[1 / (s + 1), 2], [0, s / (s + 3)]]), [[1, 0.5], [2, 0]]
     G = ct.tf(G, inputs=["a", "b"], outputs=["c", "d"])

@@ -276,7 +276,7 @@ def test_long_names_of_plants_go_under_the_table():
 
 def test_a_pole_on_the_boundary_is_not_called_unstable():
     report = cd.analyze(ct.ss(0, 1, 1, 0), [[0]], **WEIGHTS)
-    assert "or on it to within rounding" in words(report)
+    assert "a pole on or beyond the stability boundary" in words(report)
     assert "unstable" not in words(report)
 
 
