@@ -13,7 +13,7 @@ from .._model.channels import COST, Poles
 from .._model.loops import LoopSet
 from .._model.regions import loops_over, nominal_place, own_regions
 from .._model.requirements import Goal
-from .._model.sets import ScenarioSet, hulls
+from .._model.sets import ScenarioSet
 from .._model.weights import missing_weight
 from .._tune.objective import limits_of
 from .._tune.tuner import Optimum
@@ -28,6 +28,7 @@ from .diagnosis import (
     slow_mode,
     wider_set,
 )
+from .large import has_cells
 from .refinement import Refinement, Trial
 from .verdicts import Reached, worst_figure
 
@@ -48,26 +49,17 @@ def without_runaways(refinement: Refinement, candidates: Sequence[Optimum]) -> S
     """
     task, problem = refinement.problem.task, refinement.problem
     R = task.layout.weights.get("R") if task.layout.weighs_states else None
-    if (
-        not candidates
-        or task.discrete
-        or (fault := missing_weight(task.plant.D12, R, task.labels.controls)) is None
-    ):
+    if task.discrete or not candidates:
         return candidates
-    region, kept, ratio = nominal_place(problem).region, [], 0.0
-    sketched = refinement.search.is_sketched
-    rate = (
-        balance(task.plant.map(abs)).rates.max()
-        if sketched
-        else refinement.search.starts(refinement.form).rate
-    )
+    if (fault := missing_weight(task.plant.D12, R, task.labels.controls)) is None:
+        return candidates
+    form, search, region = refinement.form, refinement.search, nominal_place(problem).region
+    sketched, kept, ratio = search.is_sketched, [], 0.0
+    rate = balance(task.plant.map(abs)).rates.max() if sketched else search.starts(form).rate
     fastest = max(_fastest_pole(in_form(task.plant.A, sketched)), rate)
     for candidate in candidates:
-        end = (
-            refinement.search.polished(refinement.form, candidate.parameters, refinement.limits, SETTLED)
-            or candidate
-        )
-        X = loops_over(region, refinement.form.controller(end.parameters), Poles()).mean(sketched).X
+        end = search.polished(form, candidate.parameters, refinement.limits, SETTLED) or candidate
+        X = loops_over(region, form.controller(end.parameters), Poles()).mean(sketched).X
         speed = _fastest_pole(X) / fastest
         ratio = max(ratio, speed)
         kept += [candidate] if speed < RUNAWAY else []
@@ -84,9 +76,8 @@ def _fastest_pole(X: Matrix) -> float:
     """Return the size of the fastest pole; of a sparse matrix, roughly."""
     if isinstance(X, np.ndarray):
         return float(abs(np.linalg.eigvals(X)).max())
-    return float(
-        abs(ritz_values(X.dot, np.random.default_rng(0).standard_normal(X.shape[0]), FAST_STEPS)).max()
-    )
+    start = np.random.default_rng(0).standard_normal(X.shape[0])
+    return float(abs(ritz_values(X.dot, start, FAST_STEPS)).max())
 
 
 def search_failure(
@@ -97,50 +88,67 @@ def search_failure(
     solution: Solution | None,
 ) -> InfeasibleError:
     """Return the error that says how far a refinement got."""
-    problem, noun = refinement.problem, "controller" if refinement.form.order else "gain"
     if not candidates:
-        covered = [CONSTANT_SEARCH] * (bool(wider_set(problem)) and not problem.constant)
-        others = [
-            wider_set(problem),
-            RINGING * refinement.search.is_sketched,
-            LOCAL,
-            _remedies(refinement, *covered),
-        ]
-        cause = lost_control(problem, refinement.run) or nearly_stuck(problem, refinement.run)
-        cause = cause or " ".join(filter(None, others))
-        text = (
-            f"The search found no {noun} within the structure that stabilizes all the plants it tried. "
-            f"{cause}"
-        )
+        sentences = _unstabilized(refinement)
     elif goals and not candidates[0].keeps_limits:
-        cause = slow_mode(problem, refinement.run, refinement.requirements)
-        cause = cause or f"{LOCAL} {_remedies(refinement, 'relax that far')}"
-        text = f"{_conflict(refinement, goals, candidates[0])} {cause}"
+        sentences = _unmet(refinement, goals, candidates[0])
     else:
-        unmet = min((each.unmet for each in trials if each.verified), key=len, default=())
-        cause = f"found a {noun} that stabilizes the plants it tried, but no proof that covers the whole set"
-        if unmet:
-            cause = (
-                f"found no {noun} for which it could prove {names_of(unmet)}, although one meets that at "
-                "the plants it tried"
-            )
-        constant = (
-            []
-            if problem.constant or all(each.count == 1 for each in hulls(problem.task.plants))
-            else [CONSTANT_SEARCH]
+        sentences = _unproved(refinement, candidates[0], trials)
+    return InfeasibleError(" ".join(filter(None, sentences)).strip(), solution)
+
+
+def _unstabilized(refinement: Refinement) -> list[str]:
+    problem = refinement.problem
+    failure = (
+        f"The search found no {_noun(refinement)} within the structure that stabilizes all the plants it "
+        "tried."
+    )
+    if cause := _hard_plant(refinement):
+        return [failure, cause]
+    wider = wider_set(problem)
+    remedies = [CONSTANT_SEARCH] if wider and not problem.constant else []
+    ringing = RINGING if refinement.search.is_sketched else ""
+    return [failure, wider, ringing, LOCAL, _remedies(refinement, *remedies)]
+
+
+def _unmet(refinement: Refinement, goals: Sequence[Goal], closest: Optimum) -> list[str]:
+    cause = slow_mode(refinement.problem, refinement.run, refinement.requirements)
+    rest = [cause] if cause else [LOCAL, _remedies(refinement, "relax a little further than that")]
+    return [_conflict(refinement, goals, closest), *rest]
+
+
+def _unproved(refinement: Refinement, best: Optimum, trials: Sequence[Trial]) -> list[str]:
+    problem, noun = refinement.problem, _noun(refinement)
+    if unmet := min((each.unmet for each in trials if each.verified), key=len, default=()):
+        failure = (
+            f"The search found no {noun} for which it could prove {names_of(unmet)}, although one meets that "
+            "at the plants it tried."
         )
-        notes = " ".join(dict.fromkeys(each.note.partition(", so")[0] + "." for each in trials if each.note))
-        remedies = _remedies(refinement, *constant, *["relax the requirement"] * bool(unmet))
-        found = (
-            "" if unmet else lost_control(problem, refinement.run) or nearly_stuck(problem, refinement.run)
+    else:
+        failure = (
+            f"The search found a {noun} that stabilizes the plants it tried, but no proof that covers the "
+            "whole set."
         )
-        loops = LoopSet(problem.task.plants, refinement.form.controller(candidates[0].parameters))
-        parts = [loops.of(channel).hulls[0] for channel in [each.channel for each in unmet] or [COST]]
-        if any(part.relaxed and part.varying for part in parts):
-            found = UNRELAXED
-        rest = [found] if found else [wider_set(problem), LOCAL, remedies]
-        text = " ".join(filter(None, [f"The search {cause}.", notes, *rest]))
-    return InfeasibleError(text.strip(), solution)
+    # A note goes on to speak of the bound, and here there is none.
+    notes = dict.fromkeys(each.note.partition(", so")[0] + "." for each in trials if each.note)
+    loops = LoopSet(problem.task.plants, refinement.form.controller(best.parameters))
+    parts = [loops.of(channel).hulls[0] for channel in [each.channel for each in unmet] or [COST]]
+    if any(part.relaxed and part.varying for part in parts):
+        return [failure, *notes, UNRELAXED]
+    if not unmet and (cause := _hard_plant(refinement)):
+        return [failure, *notes, cause]
+    remedies = [CONSTANT_SEARCH] * (not has_cells(problem)) + ["relax the requirement"] * bool(unmet)
+    return [failure, *notes, wider_set(problem), LOCAL, _remedies(refinement, *remedies)]
+
+
+def _noun(refinement: Refinement) -> str:
+    return "controller" if refinement.form.order else "gain"
+
+
+def _hard_plant(refinement: Refinement) -> str:
+    """Name a plant of the set that the controls can hardly stabilize, if one is found."""
+    problem, run = refinement.problem, refinement.run
+    return lost_control(problem, run) or nearly_stuck(problem, run)
 
 
 def _remedies(refinement: Refinement, *first: str) -> str:

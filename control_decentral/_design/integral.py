@@ -13,7 +13,7 @@ from .._call.errors import InfeasibleError
 from .._call.run import Run
 from .._model.checks import listing
 from .._model.describe import Problem
-from .._model.regions import Place, Region, own_regions
+from .._model.regions import Place, Region, nominal_place, own_regions
 from .._prove.worst import sample_points
 from .._tune.forms import Form
 from .diagnosis import place_name
@@ -33,14 +33,13 @@ def require_integral_action(problem: Problem, form: Form, run: Run) -> None:
     signals, controls = np.unique(ki.columns), np.flatnonzero(form.mask.any(axis=1))
     if (count := int(min(WORK / task.plant.order**3, CORNERS))) < 2:
         return
-    for region in own_regions(problem):
+    nominal = nominal_place(problem).region
+    for region in (nominal, *own_regions(problem)):
         run.remaining()
         if (point := _singular_point(region, signals, controls, count)) is not None:
             names = listing(task.labels.measurements[index] for index in signals)
             where, rate = place_name(Place(region, point)), "A - I" if task.discrete else "A"
-            narrow = ", or narrow the set to leave that plant out" * (
-                region.count > 1 or (task.plants.count > 1 and where != "the nominal plant")
-            )
+            narrow = "" if region is nominal else ", or narrow the set to leave that plant out"
             raise InfeasibleError(
                 f"No controller with integral action on {names} can stabilize every plant: at {where}, the "
                 f"matrix [[{rate}, B2], [C2, D22]] over those signals is singular, so the controls cannot "

@@ -99,7 +99,7 @@ def _varying_delay(samples: Sequence[Element]) -> tuple[int, Array]:
     # Without a numerator, any real pole passes for a delay of the first order.
     shown = np.array([each.numerator.any() for each in samples])
     for order in range(min(len(samples[0].denominator) - 1, HIGHEST_ORDER) * shown.any(), 0, -1):
-        if _rate(samples[shown.argmax()], order) is None:
+        if _rate(samples[int(shown.argmax())], order) is None:
             continue
         rates = np.array([_rate(each, order) for each in samples], float)
         if np.isfinite(rates).all():

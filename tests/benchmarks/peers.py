@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 
-def design(arrays, solver, batched, threads):
+def design(arrays, solver, batched, threads, **options):
     """Go from arrays to a gain. Return the gain, the optimum and the solver's own seconds.
 
     The model has one constraint a vertex, or if `batched`, one three-dimensional constraint for them all.
@@ -37,7 +37,7 @@ def design(arrays, solver, batched, threads):
     prices = np.r_[arrays.weights, np.ones(m)][rows] * (rows == columns)
     problem = cp.Problem(cp.Minimize(prices @ x), constraints)
 
-    options = {"CLARABEL": {"max_threads": threads}, "SDPA": {"numThreads": threads}}.get(solver, {})
+    options |= {"CLARABEL": {"max_threads": threads}, "SDPA": {"numThreads": threads}}.get(solver, {})
     data, chain, inverse = problem.get_problem_data(solver, solver_opts=options)
     started = perf_counter()
     answer = chain.solve_via_data(problem, data, solver_opts=options)

@@ -21,7 +21,9 @@ import control as ct
 import numpy as np
 import tuned_plants
 from measure import THREAD_VARIABLES
+from problems import Arrays
 from report import machine, table
+from scipy import sparse
 
 import control_decentral as cd
 
@@ -30,6 +32,8 @@ RELEASE = "2b526e2"
 CONSTANT = {"lyapunov": "parameter-dependent"}
 #: A call is repeated up to this often, but not after this many seconds.
 REPEATS, REPEAT_SECONDS = 5, 3
+#: The largest grid that the peers are given.
+PEER_BUSES = 300
 
 
 def refine(name):
@@ -84,9 +88,41 @@ def race(name):
 
 
 def network(buses):
-    grid = cd.plants.power_grid(int(buses))
+    """Its value is the bound, and the seconds that pass before the first proof is looked for."""
+    from control_decentral._design.proofs import Proofs
+
+    grid, prove, times = cd.plants.power_grid(int(buses)), Proofs.cost, []
+    Proofs.cost = lambda *arguments, **options: times.append(process_time()) or prove(*arguments, **options)
+
+    def design():
+        times[:] = [process_time()]
+        K = cd.decentralized_h2(grid.sys, grid.structure, grid.uncertainty, Q=1, R=1, refine=True, **CONSTANT)
+        return K.cost_bound, times[1] - times[0]
+
+    return design
+
+
+def convex(buses, method):
+    grid, settings = cd.plants.power_grid(buses), cd.Settings(method=method)
     problem = grid.sys, grid.structure, grid.uncertainty
-    return lambda: cd.decentralized_h2(*problem, **grid.options, refine=True, **CONSTANT).cost_bound
+    return lambda: cd.decentralized_h2(*problem, **grid.options, settings=settings).cost_bound
+
+
+def clarabel(buses):
+    """Its value is the optimum of the convex design, and the solver's own seconds."""
+    import peers
+
+    from control_decentral._base.wrapper import unwrapped
+
+    grid, n = cd.plants.power_grid(buses), 2 * buses
+    box = unwrapped(grid.uncertainty).directions["A"]
+    directions = [
+        sparse.csr_array((box.value * (box.parameter == k), np.divmod(box.position, n)), (n, n))
+        for k in range(box.length)
+    ]
+    A, B2 = sparse.csr_array(grid.sys.A), sparse.csr_array(grid.sys.B)
+    arrays = Arrays(A, B2, np.ones(n), np.full(buses, 2), directions)
+    return lambda: peers.design(arrays, "CLARABEL", False, 1, chordal_decomposition_merge_method="none")[1:]
 
 
 def lqr(buses):
@@ -94,13 +130,13 @@ def lqr(buses):
     return lambda: float(np.trace(ct.lqr(sys, np.eye(sys.nstates), np.eye(sys.ninputs))[1]))
 
 
-JOBS = {job.__name__: job for job in (refine, analysis, column, blt, stations, race, network, lqr)}
+JOBS = refine, analysis, column, blt, stations, race, network, convex, clarabel, lqr
 
 
 def child(job, arguments):
     """Run one job in this process, and print its value, its seconds and its peak memory."""
     cd.decentralized_h2(*tuned_plants.pendulums(2, 1), Q=1, R=1, refine=True, **CONSTANT)
-    call, times = JOBS[job](*arguments), []
+    call, times = {each.__name__: each for each in JOBS}[job](*arguments), []
     while len(times) < REPEATS and sum(times) < REPEAT_SECONDS:
         started, value = process_time(), call()
         times.append(process_time() - started)
@@ -190,11 +226,25 @@ def stations_table(options):
 def networks_table(options):
     rows = []
     for buses in options.buses:
-        bound, seconds, peak = measured(network, buses)
-        peer = measured(lqr, buses)[1] if buses <= 300 else None
+        (bound, search), seconds, peak = measured(network, buses)
+        peer = measured(lqr, buses)[1] if buses <= PEER_BUSES else None
         compared = [_time(peer), f"{peer / seconds:.0f}x"] if peer else ["", ""]
-        rows.append([f"{2 * buses:,}", f"{bound:.6g}", _time(seconds), f"{peak / 1e6:,.0f} MB", *compared])
-    return table(["states", "bound", "gain and proof", "memory", "one control.lqr", "speed-up"], rows)
+        ours = [f"{bound:.6g}", _time(search), _time(seconds), f"{peak / 1e6:,.0f} MB"]
+        rows.append([f"{2 * buses:,}", *ours, *compared])
+    return table(["states", "bound", "gain", "gain and proof", "memory", "one control.lqr", "speed-up"], rows)
+
+
+def convex_table(options):
+    rows = []
+    for buses in (each for each in options.buses if each <= PEER_BUSES):
+        bound, seconds, _ = measured(convex, buses, "auto")
+        (optimum, theirs), *_ = measured(clarabel, buses)
+        times = seconds, measured(convex, buses, "sgs")[1], theirs
+        rows.append(
+            [f"{2 * buses}", f"{bound:.7g}", f"{optimum:.7g}", *map(_time, times), f"{theirs / seconds:.1f}x"]
+        )
+    header = ["states", "our bound", "Clarabel's optimum", "ours", "with sGS", "Clarabel alone", "speed-up"]
+    return table(header, rows)
 
 
 TABLES = {
@@ -202,6 +252,7 @@ TABLES = {
     "column": column_table,
     "stations": stations_table,
     "networks": networks_table,
+    "convex": convex_table,
 }
 
 
