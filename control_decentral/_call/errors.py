@@ -20,11 +20,11 @@ class SynthesisError(RuntimeError):
 
 
 class InfeasibleError(SynthesisError):
-    """No gain could be certified. The message says whether one might still exist."""
+    """No controller could be certified. The message says whether one might still exist."""
 
 
 class ConvergenceError(SynthesisError):
-    """The solver ran out of iterations, time or accuracy before it had a certified gain."""
+    """The solver ran out of iterations, time or accuracy before it had a certified controller."""
 
 
 class MissingWeightError(ConvergenceError, ValueError):

@@ -1,4 +1,4 @@
-"""The lowest cost that any controller can reach on one plant."""
+"""The cost of one plant's own LQR, which reads every state without noise."""
 
 from collections.abc import Iterator
 from typing import Any

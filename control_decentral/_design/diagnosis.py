@@ -18,6 +18,7 @@ from .._model.plant import LARGE, Plant
 from .._model.regions import Place, nominal_place, own_regions
 from .._model.sets import NOMINAL, BoxSet, ScenarioSet, VertexSet
 from .._model.task import Task
+from .._model.weights import missing_weight
 from .._prove.worst import sample_points
 from ..conic import Solution, Status
 from ..conic._settings import TooLargeError
@@ -177,6 +178,15 @@ def advice(remedies: Sequence[str]) -> str:
     comma = "; " if any("," in each for each in remedies) else ", "
     sentence = comma.join(remedies[:-1]) + f"{comma}or " * (len(remedies) > 1) + remedies[-1]
     return f"{sentence[0].upper()}{sentence[1:]}."
+
+
+def unweighted(task: Task) -> str | None:
+    """Say which weight on the controls is missing, if one is."""
+    D12, controls, R = task.plant.D12, task.labels.controls, task.layout.weights.get("R")
+    # The outputs of a transfer function may weigh a control through its feedthrough, although R does not.
+    if task.layout.transfer and missing_weight(D12, None, controls) is None:
+        return None
+    return missing_weight(D12, R, controls)
 
 
 def wider_set(problem: Problem) -> str:

@@ -14,7 +14,6 @@ from .._model.loops import LoopSet
 from .._model.regions import loops_over, nominal_place, own_regions
 from .._model.requirements import Goal
 from .._model.sets import ScenarioSet
-from .._model.weights import missing_weight
 from .._tune.objective import limits_of
 from .._tune.tuner import Optimum
 from ..conic import Solution
@@ -26,6 +25,7 @@ from .diagnosis import (
     nearly_stuck,
     place_name,
     slow_mode,
+    unweighted,
     wider_set,
 )
 from .large import has_cells
@@ -48,25 +48,23 @@ def without_runaways(refinement: Refinement, candidates: Sequence[Optimum]) -> S
     Raise if that is all of them.
     """
     task, problem = refinement.problem.task, refinement.problem
-    R = task.layout.weights.get("R") if task.layout.weighs_states else None
     if task.discrete or not candidates:
         return candidates
-    if (fault := missing_weight(task.plant.D12, R, task.labels.controls)) is None:
+    if (fault := unweighted(task)) is None:
         return candidates
     form, search, region = refinement.form, refinement.search, nominal_place(problem).region
-    sketched, kept, ratio = search.is_sketched, [], 0.0
+    sketched, kept = search.is_sketched, []
     rate = balance(task.plant.map(abs)).rates.max() if sketched else search.starts(form).rate
     fastest = max(_fastest_pole(in_form(task.plant.A, sketched)), rate)
     for candidate in candidates:
         end = search.polished(form, candidate.parameters, refinement.limits, SETTLED) or candidate
         X = loops_over(region, form.controller(end.parameters), Poles()).mean(sketched).X
-        speed = _fastest_pole(X) / fastest
-        ratio = max(ratio, speed)
-        kept += [candidate] if speed < RUNAWAY else []
+        if _fastest_pole(X) < RUNAWAY * fastest:
+            kept.append(candidate)
     if not kept:
         raise MissingWeightError(
-            f"The gain kept growing, until the loop was {ratio:.0e} times as fast as the plant, and the "
-            f"search was stopped. A control weight is missing: there is {fault}; or limit the gain by a "
+            f"The gain kept growing, until the loop was over {RUNAWAY:,.0f} times as fast as the plant, and "
+            f"the search was stopped. A control weight is missing: there is {fault}; or limit the gain by a "
             "requirement, such as MaxFrequency."
         )
     return kept

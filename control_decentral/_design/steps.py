@@ -25,7 +25,6 @@ from .._model.requirements import Goal
 from .._model.sets import ScenarioSet, hulls
 from .._model.stations import Anatomy, stations_of
 from .._model.task import Task
-from .._model.weights import missing_weight
 from .._prove.common import GRAMIAN_STATES
 from .._prove.worst import Landscape
 from .._tune.blueprints import build_form
@@ -35,7 +34,7 @@ from ..conic import Solution, Status
 from ..conic._settings import TooLargeError
 from .common_bound import CommonBound, best_of
 from .convex import ConvexDesign, Outcome
-from .diagnosis import convex_failure, obstacle
+from .diagnosis import convex_failure, obstacle, unweighted
 from .failures import search_failure, without_runaways
 from .integral import require_integral_action
 from .large import can_prove_cells, search_for
@@ -95,7 +94,6 @@ def unsettled_cover(problem: Problem) -> ValueError:
 
 def convex_obstacle(task: Task) -> str | None:
     """Say why the convex design does not apply to a task, unless it does."""
-    R = task.layout.weights.get("R") if task.layout.weighs_states else None
     if task.state_mask is None:
         fault = (
             "a TransferFunction has no states to feed back"
@@ -114,7 +112,7 @@ def convex_obstacle(task: Task) -> str | None:
             "The convex design can tie only whole blocks, as Structure.blocks(..., shared=True) does; for "
             "the ties of this structure, call decentralized_h2 with refine=True"
         )
-    return missing_weight(task.plant.D12, R, task.labels.controls)
+    return unweighted(task)
 
 
 def require_convex(task: Task) -> None:

@@ -29,8 +29,8 @@ class Parameters(Wrapper[Definition]):
     Parameters
     ----------
     model : callable or control.NonlinearIOSystem
-        Either ``model(**values)`` returns a `control.StateSpace` laid out like the plant, or the names are
-        among the ``params`` of a nonlinear system, which is then linearized.
+        Either ``model(**values)`` returns a `control.StateSpace` or `control.TransferFunction` laid out like
+        the plant, or the names are among the ``params`` of a nonlinear system, which is then linearized.
     ranges : dict of str to (float, float)
         The lowest and highest value of each uncertain parameter.
     x0, u0 : array_like or callable, optional
@@ -39,10 +39,11 @@ class Parameters(Wrapper[Definition]):
 
     Notes
     -----
-    The set is the convex hull of the plants at the corners of the ranges. The interior is probed, more
-    closely wherever the model is not yet resolved. If the corners miss some of it, the set is enlarged or the
-    design refused. Coverage is therefore probed, not proved: a narrow resonance is found by its tails, but a
-    narrow feature without tails can go unseen.
+    The model is covered by the convex hull of its plants at the corners of the ranges, and for constant
+    parameters more closely, by polynomials. The interior is probed, more closely wherever the model is not
+    yet resolved. If the cover misses some of it, the cover is enlarged or the design refused. Coverage is
+    therefore probed, not proved: a narrow resonance is found by its tails, but a narrow feature without tails
+    can go unseen.
 
     Examples
     --------

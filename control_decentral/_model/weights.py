@@ -79,7 +79,7 @@ def missing_weight(D: Matrix, R: Array | None, controls: Sequence[str]) -> str |
     if R is None:
         D = sparse.csr_array(D) if sparse.issparse(D) else _compact(D)
         weight = D.T @ D
-        fault = "D'D is singular, where D is the feedthrough of sys from the controls to z"
+        fault = "D12'D12 is singular, where D12 is the feedthrough of sys from the controls to z"
         remedy = "add outputs that weigh the controls, or give the weights Q and R"
     else:
         weight = _square(R, "R", controls, "control")

@@ -68,6 +68,13 @@ class CommonSearch:
                 best = found
         return best
 
+    def reused(self, known: Sequence[AnyProof]) -> Verified | None:
+        """Return the first known proof of which a multiple passes. That takes no search."""
+        if self.subject.relaxed and self.subject.hull.varying:
+            return None
+        given = (each for each in known if isinstance(each, Proof) and self._may_serve(each))
+        return next(filter(None, map(self._checked, given)), None)
+
     def affine(self) -> Verified | None:
         """Return a proof of a variance by a matrix that is affine in the parameters."""
         if not (self._wanted.is_cost and can_depend(self.subject.hull) and self.is_plausible()):

@@ -16,6 +16,9 @@ from .large import LargeSearch, fits, is_large
 
 #: Under a time limit, this share of what is left is kept for checking the cells that were found.
 RESERVE = 0.5
+#: Where a known proof serves, the search for a better one leaves this share of the time for what follows.
+SPARE = 0.2
+CUT_SHORT = "The time limit stopped the search for a proof, so the bound may be well above the worst cost."
 #: Semidefinite programs seldom beat cells that have come within this factor of the worst cost.
 NEAR = 1.5
 #: Up to this many states and vertices, an affine matrix is tried too, unless cells are this near the worst
@@ -64,6 +67,26 @@ class Prover:
         are as in `CommonSearch`. With `rival`, an affine matrix may compete with cells that have reached
         their goal.
         """
+        reused = None
+        if known and self.run.settings.time_limit and len(loops.hulls) == 1:
+            reused = CommonSearch(loops, condition, self.run, self.working, groups).reused(known)
+        try:
+            with self.run.keeping(SPARE if reused else 0.0):
+                return self._searched(loops, condition, known, groups, highest, rival)
+        except OutOfTimeError:
+            if reused is None:
+                raise
+            return Finding(reused, note=CUT_SHORT if condition.is_cost else "")
+
+    def _searched(
+        self,
+        loops: LoopSet,
+        condition: Condition,
+        known: Sequence[AnyProof],
+        groups: Array | None,
+        highest: float,
+        rival: bool,
+    ) -> Finding:
         own, finding = loops.of(condition.channel), Finding(None)
         separate = all(hull.plant_count == 1 for hull in own.hulls)
         if self.constant or separate:

@@ -178,7 +178,8 @@ class Controller(StateSpace, Wrapper[Record]):
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the gain, or the terms of `PI` and `PID`, by signal name.
 
-        Entries that are not allowed are grey.
+        Entries that are not allowed are grey. Small gains show their values, and in a very large one each
+        cell shows the largest entry of a block.
 
         For `Order`, plot the magnitude of the frequency response from each signal to each control.
 
@@ -246,8 +247,10 @@ class Controller(StateSpace, Wrapper[Record]):
     def plot_poles(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the closed-loop poles of sampled plants, the stability boundary and any required region.
 
-        Of a sparse loop with more than 1,000 states, only the 30 nearest s = 0 (or z = 1) are shown, and a
-        ValueError is raised if they lie too close together to be found.
+        Of a sparse loop with more than 1,000 states, only the 30 nearest s = 0 (or z = 1) are shown. If
+        they lie too close together to be found that way, all are computed, which is slow. The axes turn
+        logarithmic where the poles' sizes differ by more than a factor of 200. In discrete time, the region
+        drawn is the inner one that is proved.
 
         Parameters
         ----------

@@ -1,6 +1,7 @@
 """The poles of the uncertain closed loop, and the region that they are required to lie in."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -59,27 +60,21 @@ def _poles(record: Record) -> tuple[list[Array], str]:
     controller, discrete = record.verified.controller, record.task.discrete
     samples = sampled(record.task.plants, controller)
     loops = [closed(plant, controller, Poles(), discrete).X for plant in samples.plants]
-    if loops[0].shape[0] <= DENSE_STATES or any(isinstance(X, np.ndarray) for X in loops):
-        poles = [np.linalg.eigvals(to_dense(X)) + discrete for X in loops]
-        return poles, f"Closed-loop poles of {samples.caption}"
-    poles = [_slow_poles(X) + discrete for X in loops]
-    origin, n = "z = 1" if discrete else "s = 0", loops[0].shape[0]
-    return poles, f"Closed-loop poles of {samples.caption}\nonly the {SOUGHT} nearest {origin}, out of {n:,}"
+    n, title = loops[0].shape[0], f"Closed-loop poles of {samples.caption}"
+    if n > DENSE_STATES and not any(isinstance(X, np.ndarray) for X in loops):
+        # Crowded poles do not converge, and those that do need not be the slowest.
+        with suppress(ArpackNoConvergence):
+            some = f"only the {SOUGHT} nearest {'z = 1' if discrete else 's = 0'}, out of {n:,}"
+            return [_slow_poles(X) + discrete for X in loops], f"{title}\n{some}"
+    return [np.linalg.eigvals(to_dense(X)) + discrete for X in loops], title
 
 
 def _slow_poles(X: Matrix) -> Array:
     """Return the eigenvalues nearest zero, from one sparse factorization."""
     start = np.random.default_rng(0).normal(size=X.shape[0])
-    try:
-        return eigs(
-            X.tocsc(), SOUGHT, sigma=0, v0=start, tol=ACCURACY, maxiter=RESTARTS, return_eigenvectors=False
-        )
-    except ArpackNoConvergence:
-        # Those that did converge are the isolated ones, which need not be the slowest.
-        raise ValueError(
-            f"past {DENSE_STATES:,} states plot_poles seeks only the slowest poles, and those of this loop "
-            "lie too close together to be found that way; closed_loop().poles() computes all, slowly"
-        ) from None
+    return eigs(
+        X.tocsc(), SOUGHT, sigma=0, v0=start, tol=ACCURACY, maxiter=RESTARTS, return_eigenvectors=False
+    )
 
 
 def _frame_continuous(ax: Axes, poles: Array) -> None:

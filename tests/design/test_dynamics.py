@@ -253,3 +253,15 @@ def test_a_pi_loop_for_an_uncertain_gain_lag_and_delay_has_a_tight_bound():
         parts = (ct.ss(ct.minreal(each, verbose=False)) for each in (y, law * y, y / ct.tf("s")))
         costs.append(sum((each.C @ ct.lyap(each.A, each.B @ each.B.T) @ each.C.T).item() for each in parts))
     assert max(costs) <= K.cost_bound <= 1.01 * max(costs)
+
+
+def test_a_narrower_set_is_not_advised_where_the_nominal_plant_rules_out_integral_action():
+    grid, frequencies = cd.plants.power_network(), [f"frequency{k}" for k in (1, 2, 3, 4)]
+    with pytest.raises(cd.InfeasibleError, match="at the nominal plant") as refusal:
+        cd.decentralized_h2(grid.sys, grid.structure, grid.uncertainty, dynamics=cd.PI(frequencies))
+    assert "narrow" not in str(refusal.value)
+
+
+def test_a_transfer_functions_missing_weight_is_blamed_on_r():
+    with pytest.raises(ValueError, match="make R positive definite"):
+        cd.decentralized_h2(ct.tf(2, [5, 1]), [[1]], Q=1, R=0, dynamics=cd.PI())

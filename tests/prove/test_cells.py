@@ -180,6 +180,18 @@ def test_a_time_limit_gives_a_looser_bound_and_says_so(monkeypatch):
     assert loose
 
 
+def test_a_controllers_own_proof_stands_when_time_runs_out(monkeypatch):
+    def out_of_time(_):
+        raise run.OutOfTimeError("out of time")
+
+    example = cd.plants.ma_example(16)
+    K = cd.decentralized_h2(example.sys, example.structure, example.uncertainty)
+    monkeypatch.setattr(cells.CellSearch, "search", out_of_time)
+    report = cd.analyze(example.sys, K, example.uncertainty, **CONSTANT, settings=cd.Settings(time_limit=1e3))
+    assert report.cost_bound == pytest.approx(K.cost_bound, rel=1e-4) and report.certificate.verify()
+    assert "time limit stopped" in " ".join(str(report.summary()).split())
+
+
 @both_time_bases
 @pytest.mark.parametrize(("kind", "moves"), [("box", 12), ("relaxed", 24)])
 def test_many_parameters_fall_back_on_one_matrix_or_an_affine_one(discrete, kind, moves):

@@ -107,6 +107,16 @@ def test_sparse_poles_are_those_nearest_the_origin(chain, monkeypatch):
     )
 
 
+def test_all_poles_are_drawn_where_the_slowest_are_not_found(chain, monkeypatch):
+    def fail(*_, **__):
+        raise plot_poles.ArpackNoConvergence("crowded", [], [])
+
+    monkeypatch.setattr(plot_poles, "DENSE_STATES", 100)
+    monkeypatch.setattr(plot_poles, "eigs", fail)
+    ax = chain.plot_poles()
+    assert len(ax.lines[0].get_xydata()) == 200 and "only" not in ax.get_title()
+
+
 def test_what_is_too_large_is_refused(chain, monkeypatch):
     with pytest.raises(ValueError, match="up to 200 states and 40 controls"):
         chain.plot_margins()
