@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.arrays import Array, Matrix, to_dense
+from .._base.arrays import Array, to_dense
 from .._call.errors import ConvergenceError
 from .._call.run import Run
 from .._check.verify import AnyProof, Verified
 from .._model.channels import COST
 from .._model.condition import cost_condition
 from .._model.describe import Problem, describe_like
-from .._model.feedback import Feedback, Loop
+from .._model.feedback import Feedback
 from .._model.layout import System, laid_out
-from .._model.loops import Closing, LoopSet
+from .._model.loops import LoopSet
 from .._model.regions import (
     ModelBox,
     Place,
@@ -29,7 +29,7 @@ from .._model.regions import (
 from .._model.requirements import Goal, Requirement
 from .._model.sets import ScenarioSet, hulls
 from .._model.task import Task
-from .._prove.exact import DOUBLING_ORDER, exact_cost, is_surely_unstable
+from .._prove.exact import DOUBLING_ORDER, exact_cost
 from .._prove.large import is_large
 from .._prove.prover import Finding
 from .._prove.sketched_worst import SketchedLandscape
@@ -40,7 +40,7 @@ from .diagnosis import place_name
 from .large import has_cells, numbers_held
 from .proofs import Proofs
 from .steps import WIDENINGS, unsettled_cover
-from .verdicts import worst_figure
+from .verdicts import is_broken, is_unstable, loop_at, worst_figure
 
 #: An analysis holds about this many numbers for each entry of the closed loop's A.
 COPIES = 60
@@ -147,10 +147,14 @@ def _assess(
     verified, verdicts, places = finding.verified, [], [worst.place]
     for goal in goals:
         reached = worst_figure(goal, controller, own_regions(problem), run.remaining, [worst.place])
-        found = Finding(None) if reached.is_broken else proofs.requirement(loops, goal.condition, known)
+        broken = is_broken(reached, controller, run.remaining)
+        found = Finding(None) if broken else proofs.requirement(loops, goal.condition, known)
         if witnesses := _witnesses(problem, found) if found.refuted else []:
             reached = worst_figure(goal, controller, [], run.remaining, [reached.place, *witnesses])
-        broken = reached.is_broken and not (doubtful and reached.figure == np.inf)
+            broken = is_broken(reached, controller, run.remaining)
+        if found.verified and reached.is_past:
+            # The proof allows for rounding, and the figure does not.
+            reached = reached._replace(figure=goal.limit)
         met, limit = True if found.verified else False if broken else None, goal.show(goal.limit)
         verdicts.append(
             Verdict(
@@ -249,15 +253,8 @@ def _is_same(first: Place, second: Place) -> bool:
 
 
 def _exact(place: Place, controller: Feedback, run: Run) -> _Cost:
-    loop, terms = _loop(place, controller)
-    return _Cost(exact_cost(loop, place.region.discrete, run.remaining, terms), place)
-
-
-def _loop(place: Place, controller: Feedback) -> tuple[Loop, Matrix]:
-    """Return the loop of one plant, and bounds on the terms of its X."""
-    plant, discrete = place.plant, place.region.discrete
-    close, plant = Closing(plant, controller, COST, discrete), plant.shifted(discrete)
-    return close(plant), close.bound(plant.map(abs)).X
+    loop, terms = loop_at(place, controller)
+    return _Cost(exact_cost(loop, place.region.discrete, run.remaining, terms.X), place)
 
 
 def _surely_unstable(problem: Problem, controller: Feedback, first: Place, run: Run) -> Place | None:
@@ -268,11 +265,8 @@ def _surely_unstable(problem: Problem, controller: Feedback, first: Place, run: 
         for region in own_regions(problem)
         for point in np.vstack(sample_points(region, count, count // 2))
     )
-    for place in chain([first], others):
-        loop, terms = _loop(place, controller)
-        if is_surely_unstable(loop, problem.task.discrete, terms, run.remaining):
-            return place
-    return None
+    places = chain([first], others)
+    return next((place for place in places if is_unstable(place, controller, run.remaining)), None)
 
 
 def _witnesses(problem: Problem, finding: Finding) -> list[Place]:

@@ -1,19 +1,24 @@
-"""The worst value of a requirement that a search of the user's own plants finds."""
+"""A requirement's worst value among the user's own plants, and whether that surely breaks it."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from .._base.arrays import Array
-from .._model.channels import Controls
-from .._model.condition import Condition
+from .._base.arrays import Array, to_dense
+from .._check.definite import EPS
+from .._check.witness import has_growing_mode, has_pole_outside, least_gains, parts_of, poles_of
+from .._model.channels import COST, Channel, Controls
+from .._model.condition import Condition, stability_condition
 from .._model.feedback import Feedback, Loop
+from .._model.loops import Closing
 from .._model.regions import Place, Region, loops_over
 from .._model.requirements import Goal
 from .._model.robustness import Margins, disk_condition
-from .._prove.exact import exact_cost, units_of
-from .._prove.measures import PeakGain, band_edges
+from .._prove.exact import DOUBLING_ORDER, exact_cost, is_surely_unstable, units_of
+from .._prove.measures import BATCH, RESONANCES, PeakGain, band_edges
 from .._prove.structured import direct_responses, structured_peaks
 from .._prove.worst import Landscape, sample_points
 
@@ -21,26 +26,31 @@ from .._prove.worst import Landscape, sample_points
 EFFORT = 1 / 4
 #: The figure is read at the plant found, and at as many corners as this much work allows, up to a count.
 WORK, CORNERS = 3e6, 32
-#: A figure breaks its limit if it is past it by this share, which is more than its rounding.
+#: A figure breaks its limit if it is past it by this share, which is more than its last rounding.
 BEYOND = 1e-8
+#: A norm is computed again for this many loops, whose entries are moved by this share of their terms.
+SHAKES, SHAKE = 2, 64 * EPS
+#: It must be past its limit by this many times the largest change.
+CHANGES = 4
+#: Eigenvectors with a higher condition number than this, as in a chain of equal lags, give no responses.
+DEFECTIVE = 1e10
+#: A sweep has this many frequencies in each band, and closes in on the highest this often.
+BAND_POINTS, ZOOMS = 6, 4
+#: Up to this order, a sparse loop in which Arnoldi's method finds no unstable pole gets a Schur form.
+DENSE_ORDER = 3000
 
 
 class Reached(NamedTuple):
-    """A requirement's worst figure, and where it was found."""
+    """A requirement's worst figure, as it was computed, and where it was found."""
 
     goal: Goal
     figure: float
     place: Place
 
     @property
-    def is_broken(self) -> bool:
-        """Whether the plant breaks the requirement."""
-        goal = self.goal
-        return (
-            self.figure < goal.limit * (1 - BEYOND)
-            if goal.at_least
-            else self.figure > goal.limit * (1 + BEYOND)
-        )
+    def is_past(self) -> bool:
+        """Whether the figure is on the wrong side of the limit."""
+        return bool(_is_past(self.goal, self.figure))
 
 
 def worst_figure(
@@ -69,20 +79,141 @@ def worst_figure(
     return (min if goal.at_least else max)(found, key=lambda each: each.figure)
 
 
+def is_broken(reached: Reached, controller: Feedback, pause: Callable[[], object]) -> bool:
+    """Whether the plant breaks the requirement, and not just rounding."""
+    if not reached.is_past:
+        return False
+    goal, figure, place = reached
+    condition, discrete, period = goal.condition, place.region.discrete, float(place.region.dt or 1)
+    # A region that reaches further right, like that of MaxFrequency, may hold unstable poles.
+    if condition.shift <= discrete and is_unstable(place, controller, pause):
+        return True
+    loop, terms = (each.map(to_dense) for each in loop_at(place, controller, condition.channel))
+    if condition.bounds_variance and not discrete and (abs(loop.D) > SHAKE * terms.D).any():
+        return True
+    units = units_of(terms).states
+    loop, terms = loop.in_units(units), terms.in_units(units)
+    pause()
+    if not condition.noisy:
+
+        def is_outside(poles: Array) -> Array:
+            return _is_past(goal, goal.figure(_continuous(poles, discrete, period)[:, None]))
+
+        return has_pole_outside(loop.X, terms.X, condition, discrete, is_outside)
+    # A loop that only seems unstable has an infinite norm, and no margin.
+    if not 0 < figure < np.inf:
+        return False
+    if isinstance(condition.channel, Controls):
+        return bool(_is_past(goal, goal.figure(np.array(_swept_peak(loop, terms, discrete, True)))))
+    figures = goal.figure(_quantity(condition, _shaken(loop, terms), discrete, period))
+    return bool(CHANGES * abs(figures - figure).max() < abs(figure - goal.limit))
+
+
+def is_unstable(place: Place, controller: Feedback, pause: Callable[[], object]) -> bool:
+    """Whether a plant's loop is unstable beyond rounding.
+
+    Each part that feeds back to itself is tested alone, since a stable cascade can amplify without limit.
+    """
+    (loop, terms), discrete = loop_at(place, controller), place.region.discrete
+    if not np.isfinite(abs(loop.X).sum()):
+        return True
+    parts = ((_part(loop, members), _part(terms, members)) for members in parts_of(loop.X))
+    return any(_is_unstable_part(*each, discrete, pause) for each in parts)
+
+
+def loop_at(place: Place, controller: Feedback, channel: Channel = COST) -> tuple[Loop, Loop]:
+    """Return the loop of one plant, and bounds on the terms of its entries."""
+    plant, discrete = place.plant, place.region.discrete
+    close, plant = Closing(plant, controller, channel, discrete), plant.shifted(discrete)
+    return close(plant), close.bound(plant.map(abs))
+
+
+def _is_past(goal: Goal, figures: Array | float) -> Array:
+    if goal.at_least:
+        return np.less(figures, goal.limit * (1 - BEYOND))
+    return np.greater(figures, goal.limit * (1 + BEYOND))
+
+
+def _part(loop: Loop, members: Array) -> Loop:
+    return Loop(loop.X[members][:, members], loop.B[members], loop.C[:, members], loop.D)
+
+
+def _is_unstable_part(loop: Loop, terms: Loop, discrete: bool, pause: Callable[[], object]) -> bool:
+    if not is_surely_unstable(loop, discrete, terms.X, pause):
+        return False
+    # The smallest parts can be known to have a pole on the boundary, which no allowance would leave there.
+    if (order := loop.X.shape[0]) <= 2:
+        return True
+    units = units_of(terms)
+    X, sizes = (each.in_units(units.states).X for each in (loop, terms))
+    rate = float(np.exp(np.log(units.rates).mean()))
+    if sparse.issparse(X) and order >= DOUBLING_ORDER and has_growing_mode(X, sizes, discrete, rate):
+        return True
+    if sparse.issparse(X) and order > DENSE_ORDER:
+        return False
+    pause()
+    is_outside = partial(_is_unstable, discrete=discrete)
+    return has_pole_outside(to_dense(X), to_dense(sizes), stability_condition(discrete), discrete, is_outside)
+
+
+def _is_unstable(poles: Array, discrete: bool) -> Array:
+    return 2 * poles.real + discrete * abs(poles) ** 2 >= 0
+
+
+def _shaken(loop: Loop, terms: Loop) -> Loop:
+    """Return a stack of loops that differ from one by some times its rounding."""
+    rng = np.random.default_rng(0)
+    moved = (
+        matrix + SHAKE * size * (matrix != 0) * rng.uniform(-1, 1, (SHAKES, *matrix.shape))
+        for matrix, size in zip(loop, terms, strict=True)
+    )
+    return Loop(*moved)
+
+
 def _quantity(condition: Condition, loops: Loop, discrete: bool, period: float) -> Array:
     """Return what a condition is about at each loop: poles in continuous time, a variance or a peak."""
     if not condition.noisy:
-        poles = np.linalg.eigvals(loops.X) + 0j
-        return np.log(np.where(poles == -1, 1e-300, poles + 1)) / period if discrete else poles
+        return _continuous(np.array([poles_of(X) for X in loops.X]), discrete, period)
     if condition.gamma is None:
         return np.array([exact_cost(loops.pick(index), discrete) for index in range(len(loops.X))])
-    if isinstance(condition.channel, Controls):
-        return structured_peaks(loops, discrete)
+    structured, peaks = isinstance(condition.channel, Controls), np.zeros(len(loops.X))
+    modal = np.linalg.cond(np.linalg.eig(loops.X)[1]) < DEFECTIVE
+    if modal.any():
+        peaks[modal] = (structured_peaks if structured else _modal_peaks)(loops.pick(modal), discrete)
+    for index in np.flatnonzero(~modal):
+        loop = loops.pick(index)
+        is_stable = not _is_unstable(poles_of(loop.X), discrete).any()
+        peaks[index] = _swept_peak(loop, loop.map(abs), discrete, structured) if is_stable else np.inf
+    return peaks
+
+
+def _continuous(poles: Array, discrete: bool, period: float) -> Array:
+    """Return the poles in continuous time that those of X stand for."""
+    return np.log(np.where(poles == -1, 1e-300, poles + 1)) / period if discrete else poles
+
+
+def _modal_peaks(loops: Loop, discrete: bool) -> Array:
+    """Return each loop's gain at the frequency at which its modes put the peak; inf if it is unstable."""
     peaks = PeakGain(discrete, 1.0, band_edges(loops.X[0], discrete))(loops)
     frequencies = np.take_along_axis(peaks.frequencies, peaks.values.argmax(axis=1)[:, None], 1)
     if not peaks.values.max() < np.inf:
         return np.exp(peaks.values.max(axis=1))
     return np.linalg.norm(direct_responses(loops, frequencies, discrete)[:, 0], 2, axis=(1, 2))
+
+
+def _swept_peak(loop: Loop, terms: Loop, discrete: bool, structured: bool) -> float:
+    """Return a lower bound on one loop's peak gain, by linear solves at frequencies of the bilinear map."""
+    edges, poles = np.log(band_edges(loop.X, discrete)), poles_of(loop.X)
+    poles = poles[poles.imag > 0] / (1 + discrete * poles[poles.imag > 0] / 2)
+    grid, width = np.linspace(edges[0], edges[-1], BAND_POINTS * len(edges), retstep=True)
+    sharpest = poles[np.argsort(abs(poles.real / poles.imag))[:RESONANCES]]
+    logs = np.unique(np.r_[grid[0] - 12, grid, grid[-1] + 12, np.log(abs(sharpest))])
+    for _ in range(ZOOMS + 1):
+        points = 1j * np.exp(logs) / (1 - discrete * 0.5j * np.exp(logs))
+        batches = np.array_split(points, min(len(logs), 1 + len(logs) * loop.X.size // BATCH))
+        gains = np.concatenate([least_gains(loop, terms, each, discrete, structured) for each in batches])
+        logs, width = logs[np.argmax(gains)] + width * np.linspace(-1, 1, 9), width / 4
+    return float(gains.max())
 
 
 def smallest_disk(controller: Feedback, regions: Sequence[Region]) -> float:
