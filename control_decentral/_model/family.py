@@ -18,8 +18,10 @@ from .sets import NOMINAL, Patch, VertexSet
 from .system import require_alike
 from .vertices import vertex_set, without_steady_outputs
 
-#: The relative error of output matrices that the user may have linearized.
-_OUTPUT_TOLERANCE = 1e-6
+#: The relative rounding of a difference quotient, by which the user may have linearized the outputs.
+_OUTPUT_TOLERANCE = 1e-9
+#: Within this of the nominal plant's, measurements that are each one state still count as state feedback.
+_SENSOR_TOLERANCE = 1e-6
 #: The most calls of the model, for each parameter, in the search for the values that give a plant.
 _LOCATING_CALLS = 20
 
@@ -58,6 +60,8 @@ class Family:
         self._patches = patches(self._model, memory_limit, also) if constant else None
         self._cover = cover(self._model, memory_limit, also)
         stacks = without_steady_outputs(self._stacks(self._cover.rows), self._nominal, _OUTPUT_TOLERANCE)
+        if is_rounded := self._reads_states(stacks):
+            del stacks["C2"]
         vertices = vertex_set(stacks, self._nominal, dt, self._cover.names)
         self._patches = self._patches if vertices.count > 1 else None
         how = f"{NOMINAL} and {self._cover.how}" if vertices.names[-1] == NOMINAL else self._cover.how
@@ -65,6 +69,11 @@ class Family:
             f"The set is the hull of {how}. That it covers the model was probed at {self._model.calls} "
             "points, not proved."
         )
+        if is_rounded:
+            coverage += (
+                f" The sensors' gains are taken as the nominal ones, which are within {_SENSOR_TOLERANCE:g} "
+                "of the model's."
+            )
         pieces = [self._patch(each, {"A", *vertices.stacks}) for each in self._patches or ()]
         if pieces:
             pieces.append(Patch(self._nominal, dt, {}, (), {}, np.zeros(0), np.zeros(0)))
@@ -95,6 +104,13 @@ class Family:
         if not free.any() or abs(distance(first)).max(initial=0) < 1e-12:
             return start
         return values(least_squares(distance, first, bounds=(0, 1), xtol=1e-12, max_nfev=_LOCATING_CALLS).x)
+
+    def _reads_states(self, stacks: dict[str, Array]) -> bool:
+        """Whether C2 differs by no more than a linearization's error, and has no terms that could cancel."""
+        C2 = to_dense(self._nominal.C2)
+        if "C2" not in stacks or (np.count_nonzero(C2, axis=1) > 1).any():
+            return False
+        return np.allclose(stacks["C2"], C2, _SENSOR_TOLERANCE, 0)
 
     def _patch(self, found: Any, varying: set[str]) -> Patch:
         stacks = {name: each for name, each in self._stacks(found.rows).items() if name in varying}

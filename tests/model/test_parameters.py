@@ -9,7 +9,7 @@ from generated import described
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial import ConvexHull
 
-from control_decentral import Parameters
+from control_decentral import Parameters, analyze, decentralized_h2
 
 
 def cart(mass=1.0, spring=1.0):
@@ -243,3 +243,39 @@ def test_rounding_in_terms_that_cancel_is_no_jump(cover):
 def test_parameters_pickle():
     stored = pickle.loads(pickle.dumps(Parameters(math.hypot, {"mass": (1, 2)})))
     assert stored.ranges == {"mass": (1, 2)}
+
+
+def test_a_slight_change_of_the_outputs_is_in_the_bound():
+    def model(d=0.0):
+        """Two equal lags, whose difference is the output."""
+        return ct.ss(-np.eye(2), [[1, 0], [1, 0]], [[1e6, -1e6 * (1 + d)], [1, 0]], 0)
+
+    report = analyze(model(), np.zeros((1, 2)), Parameters(model, {"d": (-9e-7, 9e-7)}))
+    assert report.worst_cost == pytest.approx((1 + 0.9**2) / 2, rel=1e-3)
+    assert report.cost_bound >= (1 + 0.9**2) / 2
+
+
+def test_a_slight_change_of_a_weight_is_in_the_bound():
+    def model(d=0.0):
+        return ct.ss(-1, [[1, 1]], [[1 + d], [0]], [[0, 0], [0, 1]])
+
+    K = decentralized_h2(model(), [[1]], Parameters(model, {"d": (-9e-7, 9e-7)}), refine=True)
+    gain = K.gain.item()
+    assert K.cost_bound >= ((1 + 9e-7) ** 2 + gain**2) / (2 + 2 * gain)
+
+
+def test_a_slight_change_of_a_sensor_is_in_the_set():
+    def model(d=0.0):
+        return ct.ss(-np.eye(2), np.ones((2, 2)), [[1, 0], [1e6, -1e6 * (1 + d)]], 0)
+
+    problem = described(model(), [[1]], Parameters(model, {"d": (-9e-7, 9e-7)}), nmeas=1)
+    assert np.ptp(problem.task.plants.stacks["C2"].sum(axis=2)) == pytest.approx(1.8, rel=1e-3)
+
+
+def test_linearized_sensors_of_single_states_keep_the_convex_design():
+    def model(a=1.0):
+        return ct.ss(-a, 1, 1 + 5e-7 * (a - 1), 0)
+
+    problem = described(model(), [[1]], Parameters(model, {"a": (0.5, 2)}), Q=1, R=1, nmeas=1)
+    assert problem.task.state_mask is not None
+    assert "gains are taken as the nominal ones" in problem.task.coverage
