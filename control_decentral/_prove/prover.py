@@ -104,7 +104,8 @@ class Prover:
         try:
             if not finding.tight:
                 found.append(search.common(known))
-            if self.constant and not separate:
+            is_dear = own.controller.order and any(found) and len(search.working) > RIVAL_VERTICES
+            if self.constant and not separate and not is_dear:
                 found.append(search.affine())
         except OutOfTimeError:
             if not any(found):
