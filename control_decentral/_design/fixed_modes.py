@@ -76,7 +76,7 @@ class RandomLoops:
         for size in GAINS:
             feedback, terms = self._feedback(size * self._gains[1])
             matrix, sizes = self._X - feedback - pole * identity, abs(self._X) + terms + own * identity
-            if not _distance_to_singular(matrix, sizes) <= tolerance:
+            if not distance_to_singular(matrix, sizes) <= tolerance:
                 return False
         return True
 
@@ -123,7 +123,7 @@ class RandomLoops:
         return np.argsort(-parts)[: np.count_nonzero(parts >= SHARE * parts.max())]
 
 
-def _distance_to_singular(matrix: Array, sizes: Array) -> float:
+def distance_to_singular(matrix: Array, sizes: Array) -> float:
     """Return about the share of `sizes` by which the entries must change to make a matrix singular.
 
     That is one over the spectral radius of |inv(matrix)| sizes (Bauer and Skeel), which no scaling changes.

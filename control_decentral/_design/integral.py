@@ -17,6 +17,7 @@ from .._model.regions import Place, Region, nominal_place, own_regions
 from .._prove.worst import sample_points
 from .._tune.forms import Form
 from .diagnosis import place_name
+from .fixed_modes import distance_to_singular
 
 #: The matrix is examined at as many corners as this much work allows, as a count times n^3, up to the second.
 WORK, CORNERS = 3e8, 64
@@ -25,6 +26,8 @@ BISECTIONS = 50
 #: After equilibration, a matrix counts as singular below this ratio of its singular values; where a change of
 #: sign has been closed in on, below the second.
 SINGULAR, CROSSING = 1e-14, 1e-9
+#: A long cascade has such a ratio too, so changing each entry by this many times it must make it singular.
+ENTRYWISE = 100
 
 
 def require_integral_action(problem: Problem, form: Form, run: Run) -> None:
@@ -59,14 +62,22 @@ def _singular_point(region: Region, signals: Array, controls: Array, count: int)
 
     points = np.vstack(sample_points(region, count, count // 4))
     found = matrices(points)
-    rows, columns = _equilibrated(abs(found).max(axis=0))
+    sizes = abs(found).max(axis=0)
+    rows, columns = _equilibrated(sizes)
+    # Spare controls are mixed at random, which makes the matrix square and keeps its rank.
+    mixing, n = np.eye(len(columns), len(rows)), len(rows) - len(signals)
+    mixing[len(rows) :, n:] = np.random.default_rng(0).normal(size=mixing[len(rows) :, n:].shape)
+    mixing *= columns[:, None]
 
-    def is_singular(stack: Array, ratio: float) -> Array:
+    def singular(stack: Array, ratio: float) -> int | None:
         values = np.linalg.svd(stack * rows[:, None] * columns, compute_uv=False)
-        return values[:, -1] <= ratio * values[:, 0]
+        for index in np.flatnonzero(values[:, -1] <= ratio * values[:, 0]):
+            if distance_to_singular(stack[index] @ mixing, sizes @ abs(mixing)) <= ENTRYWISE * ratio:
+                return int(index)
+        return None
 
-    if (singular := is_singular(found, SINGULAR)).any():
-        return points[np.argmax(singular)]
+    if (index := singular(found, SINGULAR)) is not None:
+        return points[index]
     if len(signals) < len(controls) or np.ptp(signs := np.linalg.slogdet(found)[0]) == 0:
         return None
     low, high = points[np.argmin(signs)], points[np.argmax(signs)]
@@ -74,7 +85,7 @@ def _singular_point(region: Region, signals: Array, controls: Array, count: int)
         middle = (low + high) / 2
         low, high = (middle, high) if np.linalg.slogdet(matrices(middle[None]))[0][0] < 0 else (low, middle)
     # A model that jumps changes its sign without passing through zero.
-    return high if is_singular(matrices(high[None]), CROSSING)[0] else None
+    return None if singular(matrices(high[None]), CROSSING) is None else high
 
 
 def _equilibrated(sizes: Array) -> tuple[Array, Array]:

@@ -151,6 +151,18 @@ def test_a_zero_at_the_origin_rules_out_integral_action(discrete):
             cd.decentralized_h2(plant, [[1]], uncertainty, **options)
 
 
+def test_a_spare_control_does_not_remove_a_zero_that_both_share():
+    plant = ct.ss([[-1, 0], [1, -2]], [[1, 3], [0, 0]], [[1, -2]], 0)
+    with pytest.raises(cd.InfeasibleError, match="No controller with integral action"):
+        cd.decentralized_h2(plant, [[1], [1]], Q=1, R=1, nmeas=1, dynamics=cd.PI())
+
+
+def test_a_cascade_that_amplifies_is_not_taken_for_a_zero_at_the_origin():
+    one = np.eye(30)
+    plant = ct.ss(4 * np.eye(30, k=-1) + np.eye(30, k=-2) - one, one[:, :1], one, 0)
+    assert cd.decentralized_h2(plant, one[:1], Q=1, R=1, dynamics=cd.PI()).cost_bound < np.inf
+
+
 def test_between_scenarios_there_is_no_such_zero_so_only_the_search_can_fail():
     scenarios = cd.Scenarios([with_zero(-0.7)])
     with pytest.raises(cd.InfeasibleError, match="local search"):
