@@ -177,7 +177,7 @@ def refinement_table(options):
 
 def column_table(options):
     rows = []
-    for uncertain, margins in ((False, (6, 35)), (True, (4, 25))):
+    for uncertain, margins in ((False, (6, 35)), (True, (5, 30))):
         plants = "four gains within 10 %" if uncertain else "nominal"
         rows.append([plants, "Luyben's BLT tuning", f"{measured(blt, uncertain)[0]:.4g}", ""])
         for form, asked in (("PI", None), ("PI", margins), ("PID", None)):
