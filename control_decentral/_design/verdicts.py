@@ -18,8 +18,8 @@ from .._model.regions import Place, Region, loops_over
 from .._model.requirements import Goal
 from .._model.robustness import Margins, disk_condition
 from .._prove.exact import DOUBLING_ORDER, exact_cost, is_surely_unstable, units_of
-from .._prove.measures import BATCH, RESONANCES, PeakGain, band_edges
-from .._prove.structured import direct_responses, structured_peaks
+from .._prove.measures import BATCH, RESONANCES, PeakGain, band_edges, direct_responses
+from .._prove.structured import structured_peaks
 from .._prove.worst import Landscape, sample_points
 
 #: The share of a full search for the worst plant that each requirement gets.

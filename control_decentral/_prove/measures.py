@@ -25,6 +25,8 @@ RESONANCES = 24
 ZOOMED, ZOOMS, SURE = 4, 10, 1e-7
 #: Numbers in one batch of frequency responses.
 BATCH = 1_000_000
+#: Unit eigenvectors whose inverse has a larger entry are too nearly dependent to give frequency responses.
+DEFECTIVE = 1e7
 #: The logarithm of a value that is zero.
 NOTHING = -700.0
 
@@ -148,18 +150,24 @@ class PeakGain:
 
 
 class Responses:
-    """The frequency responses of a stack of loops, from their eigenvectors."""
+    """The frequency responses of a stack of loops, from their eigenvectors.
+
+    Where those are defective, as in a string of identical vehicles, each response takes a linear solve.
+    """
 
     def __init__(self, loops: Loop, discrete: bool) -> None:
-        self._discrete, self._D = discrete, stacked(loops.D, len(loops.X))
+        self._loops, self._discrete, self._D = loops, discrete, stacked(loops.D, len(loops.X))
         self._poles, self._right = np.linalg.eig(loops.X)
         self._left = _inverse(self._right)
+        self._defective = not abs(self._left).max() < DEFECTIVE
         self._B, self._C = self._left @ loops.B, loops.C @ self._right
         #: The poles of the bilinear transform, which is a loop in continuous time with the same gains.
         self.poles = self._poles / (1 + discrete * self._poles / 2)
 
     def __call__(self, frequencies: Array) -> Array:
         """Return the responses at frequencies shaped (loops, count), as (loops, count, outputs, inputs)."""
+        if self._defective:
+            return direct_responses(self._loops, frequencies, self._discrete)
         weighted = self._C[:, None] * self._resolvent(frequencies, slice(None))[:, :, None, :]
         count, points, outputs, n = weighted.shape
         return (weighted.reshape(count, -1, n) @ self._B).reshape(count, points, outputs, -1) + self._D[
@@ -175,17 +183,33 @@ class Responses:
 
     def gradients(self, loops: Array, frequencies: Array) -> Loop:
         """Return the gradient of the logarithm of the gain, for some loops at one frequency each."""
-        resolvent, B, C = self._resolvent(frequencies[:, None], loops)[:, 0], self._B[loops], self._C[loops]
-        U, gains, V = np.linalg.svd((C * resolvent[:, None]) @ B + self._D[loops], full_matrices=False)
+        RB, CR = self._sides(loops, frequencies[:, None])
+        response = self._loops.pick(loops).C @ RB + self._D[loops]
+        U, gains, V = np.linalg.svd(np.nan_to_num(response), full_matrices=False)
         # With the singular vectors u and v, the gain is the real part of u* (C R B + D) v.
         u, v = U[:, :, :1].conj() / np.maximum(gains[:, :1, None], 1e-300), V[:, :1].conj()
-        ahead = ((v @ B.mT) * resolvent[:, None]) @ self._right[loops].mT
-        behind = self._left[loops].mT @ (resolvent[:, :, None] * (C.mT @ u))
+        ahead, behind = v @ RB.mT, CR.mT @ u
         return Loop(behind * ahead, behind * v, u * ahead, u * v).map(np.real)
 
+    def _sides(self, loops: Array, frequencies: Array) -> tuple[Array, Array]:
+        """Return R B and C R, where R is the resolvent at one frequency for each loop."""
+        if self._defective:
+            X, B, C, _ = self._loops.pick(loops)
+            R = _inverse(_points(frequencies, self._discrete)[:, None] * np.eye(X.shape[-1]) - X)
+            return R @ B, C @ R
+        modes = self._resolvent(frequencies, loops)
+        return self._right[loops] @ (modes.mT * self._B[loops]), (self._C[loops] * modes) @ self._left[loops]
+
     def _resolvent(self, frequencies: Array, loops: Array | slice) -> Array:
-        points = 1j * frequencies / (1 - self._discrete * 0.5j * frequencies)
-        return 1 / (points[:, :, None] - self._poles[loops][:, None, :])
+        return 1 / (_points(frequencies, self._discrete)[:, :, None] - self._poles[loops][:, None, :])
+
+
+def direct_responses(loops: Loop, frequencies: Array, discrete: bool) -> Array:
+    """Return what `Responses` does, by linear solves, which stay accurate where poles are repeated."""
+    X, B, C, D = (stacked(each, len(loops.X))[:, None] for each in loops)
+    points, step = _points(frequencies, discrete)[..., None, None], max(1, BATCH // X.size)
+    shifted = (points[:, k : k + step] * np.eye(X.shape[-1]) - X for k in range(0, points.shape[1], step))
+    return np.hstack([C @ _solved(each, B + 0j) + D for each in shifted])
 
 
 class Peaks:
@@ -261,11 +285,23 @@ def band_edges(X: Array, discrete: bool) -> Array:
     return np.geomspace(low, high, int(np.clip(3 * np.log10(high / low), 4, BANDS)) + 1)
 
 
-def _inverse(matrices: Array) -> Array:
+def _points(frequencies: Array, discrete: bool) -> Array:
+    """Return where the resolvent of X is taken for some frequencies."""
+    return 1j * frequencies / (1 - discrete * 0.5j * frequencies)
+
+
+def _solved(matrices: Array, right: Array) -> Array:
+    """Solve a stack of systems. A matrix that is exactly singular counts as nearly so."""
     try:
-        return np.linalg.inv(matrices)
+        return np.linalg.solve(matrices, right)
     except np.linalg.LinAlgError:
-        return np.linalg.pinv(matrices)
+        U, values, V = np.linalg.svd(matrices)
+        floor = 1e-16 * values[..., :1] + 1e-300
+        return V.conj().mT @ (U.conj().mT @ right / np.maximum(values, floor)[..., None])
+
+
+def _inverse(matrices: Array) -> Array:
+    return _solved(matrices, np.eye(matrices.shape[-1]))
 
 
 def _norms(matrices: Array) -> Array:

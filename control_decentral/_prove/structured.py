@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.arrays import Array, stacked
 from .._model.feedback import Loop
-from .measures import RESONANCES, Responses, band_edges
+from .measures import RESONANCES, Responses, band_edges, direct_responses
 
 #: The steps of the power iteration for the phases, and the frequencies in each band.
 STEPS, BAND_POINTS = 25, 6
@@ -36,13 +36,6 @@ def structured_peaks(loops: Loop, discrete: bool) -> Array:
         logs, width = best + width * np.linspace(-1, 1, 9), width / 4
     peaks = structured_radii(direct_responses(loops, np.exp(logs), discrete)).max(axis=1)
     return np.where((poles.real < 0).all(axis=1), peaks, np.inf)
-
-
-def direct_responses(loops: Loop, frequencies: Array, discrete: bool) -> Array:
-    """Return what `Responses` does, by linear solves, which stay accurate where poles are repeated."""
-    X, B, C, D = (stacked(each, len(loops.X))[:, None] for each in loops)
-    points = 1j * frequencies / (1 - discrete * 0.5j * frequencies)
-    return C @ np.linalg.solve(points[..., None, None] * np.eye(X.shape[-1]) - X, B + 0j) + D
 
 
 def structured_radii(M: Array) -> Array:

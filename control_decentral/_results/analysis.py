@@ -34,8 +34,8 @@ class Analysis(Wrapper[Assessment]):
     def stable(self) -> bool | None:
         """True if all plants are certified stable, False if one was found that is not, else None.
 
-        It is None too if a pole is within rounding of the boundary, as in a consensus loop. The costs of such
-        a loop count as inf.
+        It is None too if a loop is within rounding of an unstable one, as a consensus loop is. The costs of
+        such a loop count as inf.
         """
         return self._record.stable
 

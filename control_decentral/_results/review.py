@@ -45,7 +45,7 @@ def verdict(analysis: Assessment) -> str:
     if analysis.verified:
         return "certified stable"
     if analysis.doubtful:
-        return "a plant was found whose loop is within rounding of the stability boundary"
+        return "a plant was found whose loop is within rounding of an unstable one"
     if analysis.stable is False:
         return "a plant was found whose loop is not stable"
     return "stability is neither certified nor refuted"
@@ -80,7 +80,8 @@ def _bound(analysis: Assessment) -> str:
         return "None. No unstable plant was found either, but that proves nothing."
     if analysis.doubtful:
         return (
-            "None. At the worst plant the loop has a pole so near the boundary that its side cannot be told."
+            "None. At the worst plant, rounding hides whether the loop is stable: it has a pole next to the "
+            "boundary, or it amplifies signals hugely."
         )
     return "None, since at the worst plant the loop has a pole on or beyond the stability boundary."
 
