@@ -26,7 +26,7 @@ from .trial import Trial, can_halve
 #: above.
 GOAL, LARGE_GOAL, TIGHT_ORDER = 0.0095, 0.045, 300
 #: While it is cheap, the bound is then brought within each of these in turn; the second are for lone plants.
-CLOSER, EXACT = (1e-3, 1e-4, 1e-5, 1e-8), (1e-4, 1e-6, 1e-8)
+CLOSER, EXACT = (1e-3, 1e-4, 1e-5, 3e-7, 1e-8), (1e-4, 1e-6, 1e-8)
 #: A cell that may not be halved any more is tried with these.
 LOOSER = (0.02, 0.045, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)
 #: Work is counted in operations. The search may take as much as this many cells do, within these limits.
@@ -34,7 +34,7 @@ CELLS, LEAST_WORK, MOST_WORK = 400, 1e12, 2e12
 #: A search that this limit stops may go on to this many times the limit, to have a bound at all.
 SETTLING = 2.5
 #: Coming closer than the goal may take this much, plus this share of what reaching the goal took.
-CLOSER_WORK, CLOSER_SHARE = 8e9, 0.25
+CLOSER_WORK, CLOSER_SHARE = 16e9, 0.25
 #: What a cell costs whatever its size, each of its products, and each of its corners.
 CELL_WORK, PRODUCT_WORK, CORNER_WORK = 1e8, 4e3, 1e7
 #: The most products in one cell.

@@ -40,10 +40,10 @@ EFFORT = 1 / 8
 #: A start's first descent ends when the cost's logarithm settles to the first, or after so many values. The
 #: descents of the best go on to the last.
 ROUGH, ROUGH_VALUES, TOLERANCE = 1e-4, 400, 1e-6
-#: No further start is tried once this many have led to the lowest cost: for gains, and for free stations.
-AGREEMENT = 2, 4
 #: Costs whose logarithms are this close count as the same.
 SAME = 2e-4
+#: No further start is tried once this many have led this near the lowest cost: for gains, and for stations.
+AGREEMENT = (2, 5 * SAME), (4, SAME)
 
 
 class Search:
@@ -86,7 +86,7 @@ class Search:
     def rough(self, form: Form, starts: Sequence[Array]) -> list[Optimum]:
         """Return the distinct ends of rough descents from some starts in the time left, the lowest first."""
         tuner, run, found = self.tuner(form), self._run, list[Optimum]()
-        budget, agreement, logs = min(tuner.budget, ROUGH_VALUES), AGREEMENT[not form.terms], []
+        budget, (agreement, near), logs = min(tuner.budget, ROUGH_VALUES), AGREEMENT[not form.terms], []
         with suppress(OutOfTimeError):
             work = partial(tuner.improved, tolerance=ROUGH, budget=budget, pause=self._pause)
             executor = run.executor if self.is_small and len(starts) > 1 else None
@@ -100,7 +100,7 @@ class Search:
                     logs.append(end.log)
                     if (
                         self._enough_starts(form, len(logs))
-                        or sum(log < min(logs) + SAME for log in logs) >= agreement
+                        or sum(log < min(logs) + near for log in logs) >= agreement
                     ):
                         break
         return sorted(found, key=lambda each: each.log)
