@@ -24,10 +24,10 @@ def rooms(nodes, dt=0.05, conduction=1.0):
     return ct.ss(A, (dt or 1) * np.eye(nodes), np.eye(1, nodes), 0, dt), [0.2 * each for each in halves]
 
 
-def pendulums(nodes):
+def pendulums(nodes, gravity=1.0, friction=0.3):
     """Inverted pendulums on springs: A, B2 and the directions of A."""
     halves = [-np.kron(each, [[0, 0], [1, 0]]) for each in laplacian(nodes)]
-    A = np.kron(np.eye(nodes), [[0, 1], [1, -0.3]]) + sum(halves)
+    A = np.kron(np.eye(nodes), [[0, 1], [gravity, -friction]]) + sum(halves)
     return A, np.kron(np.eye(nodes), [[0], [1.0]]), [0.1 * each for each in halves]
 
 

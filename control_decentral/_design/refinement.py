@@ -162,11 +162,9 @@ class Refinement:
             return candidate, CARE
         for care in (MOST_CARE, MOST_CARE / MORE_CARE):
             if found := self._again(candidate.parameters, self.limits, care):
-                plain = self.search.tuner(self.form, self.limits).objective(found.parameters)(
-                    found.parameters
-                )
-                if plain and plain.log < candidate.log + MISSED:
-                    return found._replace(log=plain.log), care
+                log = self.search.tuner(self.form, self.limits).log_at(found.parameters)
+                if log < candidate.log + MISSED:
+                    return found._replace(log=log), care
         return candidate, CARE
 
     def _again(self, parameters: Array, limits: Sequence[Limit], care: float) -> Optimum | None:

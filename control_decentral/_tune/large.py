@@ -19,7 +19,7 @@ from .._lmi.scale import rough_scale
 from .._model.describe import Problem
 from .._model.regions import Place
 from .._model.sets import hulls
-from .._prove.sketch import FEW_MIXTURES, MIXTURES, is_worth_sketching
+from .._prove.sketch import FEW_MIXTURES, MIXTURES, STEPS, is_worth_sketching
 from .._prove.sketched_worst import SketchedLandscape
 from .descent import Descent
 from .forms import FIXED, Entries, Form
@@ -31,10 +31,15 @@ from .tuner import CARE, STABILIZING_CARE, Optimum, Tuner
 logger = logging.getLogger(__name__)
 
 #: Stabilizing takes at most this many stages of so many values. It ends after the third count of idle ones.
-STAGES, STAGE_VALUES, IDLE_STAGES = 40, 4, 4
+STAGES, STAGE_VALUES, IDLE_STAGES = 60, 4, 3
 #: After each stage, it tries to keep only these shares of the shift, with responses of at most so many
 #: solves.
-SHARES, STAGE_STEPS = (0.0, 0.25, 0.5, 0.75, 0.9), 100
+SHARES, STAGE_STEPS = (0.0, 0.25, 0.5, 0.75, 0.9, 0.96), 100
+#: A stage is slow if it keeps more than the first share. Past the second, descents and responses get longer.
+SLOW, CRAWLING = 0.6, 0.8
+#: After a slow stage the states' weight grows by the first factor, up to the square of the order over the
+#: second.
+ZEAL, FEW_STATES = 10.0, 8
 #: The values that one descent may take, and the change in the cost's logarithm that a sketch can resolve.
 VALUES, RESOLVED = 150, 3e-4
 #: A step is not taken if it promises less than this share of that.
@@ -108,29 +113,48 @@ class SketchedTuner(Tuner):
         logger.info("a sketched descent took %d values", descent.evaluations)
         return value and Optimum(descent.parameters, value.log, 0.0)
 
+    def log_at(self, parameters: Array) -> float:
+        """Return the logarithm of the worst cost; inf if a loop is unstable."""
+        value = SketchedCosts(self.form, self.plants, parameters, self.care, MIXTURES)(parameters)
+        return value.log if value else np.inf
+
     def stabilized(self, parameters: Array, pause: Callable[[], object]) -> Array | None:
-        """Shift the poles until the responses die out quickly, descend, and take the shift back in steps."""
+        """Shift the poles until the responses die out quickly, descend, and take the shift back in steps.
+
+        An unstable mode that is spread over the network is a small part of the cost, yet every station must
+        act to move it, so a descent barely does. Slow stages therefore make control cheaper, and the
+        parameters are carried further along their path.
+        """
         costs = SketchedCosts(self.form, self.plants, parameters, STABILIZING_CARE, FEW_MIXTURES)
-        shift, idle = costs.rate / 4, 0
+        shift, share, idle, zeal = costs.rate / 4, 0.0, 0, 1.0
+        most_zeal = (self.plants[0].order / FEW_STATES) ** 2
 
-        def descent_at(shift: float, steps: int | None) -> Descent:
+        def descent_at(start: Array, shift: float, steps: int) -> Descent:
             pause()
-            return Descent(partial(costs, shift=shift, steps=steps), parameters, pause)
+            return Descent(partial(costs, shift=shift, zeal=zeal, steps=steps), start, pause)
 
-        while (descent := descent_at(shift, STAGE_STEPS)).value is None:
+        while (descent := descent_at(parameters, shift, STAGE_STEPS)).value is None:
             if (shift := 3 * shift) > 1e9 * costs.rate:
                 return None
         for _ in range(STAGES):
-            parameters = descent.go(STAGE_VALUES * (1 + 2 * idle), RESOLVED).parameters
+            last, steps = parameters, STEPS if share > CRAWLING else STAGE_STEPS
+            parameters = descent.go(STAGE_VALUES * (1 + 2 * (idle + (share > CRAWLING))), RESOLVED).parameters
             logger.info("stabilizing at a shift of %.3g", shift)
-            # A loop that stays lightly damped needs patience.
-            trials = ((share, descent_at(share * shift, None if idle else STAGE_STEPS)) for share in SHARES)
+            slopes = [(parameters - last) * share / (1 - share)] if SLOW < share < 1 else []
+            trials = (
+                (each, descent_at(parameters + (1 - each) * slope, each * shift, steps))
+                for each in SHARES
+                for slope in (*slopes, 0.0)
+            )
             share, descent = next(((a, b) for a, b in trials if b.value), (1.0, descent))
-            shift, idle = share * shift, (idle + 1) * (share > SHARES[-2])
+            shift, idle = share * shift, (idle + 1) * (share == 1)
             if not shift:
-                return parameters
+                return descent.parameters
             if idle > IDLE_STAGES:
                 break
+            if share > SLOW and zeal < most_zeal:
+                zeal = min(ZEAL * zeal, most_zeal)
+                descent = descent_at(descent.parameters, shift, STEPS)
         return None
 
 

@@ -1,10 +1,11 @@
 """Stations of a given order, cut from a larger controller by balanced truncation."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._base.arrays import Array, plus_transpose
 from .._base.lyapunov import Lyapunov
-from .._model.stations import Station
 from .forms import Form
 
 #: A state whose Hankel singular value is under this share of the largest is not kept.
@@ -33,7 +34,12 @@ def rebalanced(form: Form, parameters: Array, L: Array, P: Array) -> Array:
 
 
 def cut_down(
-    form: Form, whole: Array, filler: Array, sizes: tuple[Array, Array], gramians: tuple[Array, Array] | None
+    form: Form,
+    whole: Array,
+    filler: Array,
+    sizes: tuple[Array, Array],
+    gramians: tuple[Array, Array] | None,
+    pause: Callable[[], object],
 ) -> Array:
     """Give each station its part of a controller with any number of states, whose stack is `whole`.
 
@@ -41,32 +47,41 @@ def cut_down(
     controls and the measurements. States that are left over keep what the parameters `filler` give them.
     """
     K, (m, p) = form.stack(filler), form.mask.shape
-    for station in form.stations:
-        K[np.ix_(station.controls, station.reads)] = whole[np.ix_(station.controls, station.reads)]
-        if not len(station.states) or len(whole) == m:
+    A, maps, equations = whole[m:, p:], None, None
+    if len(A) and gramians:
+        maps = balancing(*gramians, max(len(each.states) for each in form.stations))
+    elif len(A):
+        equations = _stabilized(A, form.task.discrete)
+    for controls, reads, own in form.stations:
+        K[np.ix_(controls, reads)] = whole[np.ix_(controls, reads)]
+        if not len(own) or not len(A):
             continue
-        A, B, C = whole[m:, p:], whole[m:, station.reads], whole[station.controls, p:]
-        into, back = balancing(
-            *(gramians or _own_gramians(A, B, C, station, sizes, form.task.discrete)), len(station.states)
-        )
-        states = station.states[: len(into)]
+        B, C = whole[m:, reads], whole[controls, p:]
+        if equations is not None:
+            pause()
+            maps = balancing(
+                *_gramians(equations, B * sizes[1][reads], C / sizes[0][controls, None]), len(own)
+            )
+        assert maps is not None
+        into, back = maps[0][: len(own)], maps[1][:, : len(own)]
+        states = own[: len(into)]
         K[m + states], K[:, p + states] = 0, 0
-        K[np.ix_(m + states, p + states)], K[np.ix_(m + states, station.reads)] = into @ A @ back, into @ B
-        K[np.ix_(station.controls, p + states)] = C @ back
+        K[np.ix_(m + states, p + states)], K[np.ix_(m + states, reads)] = into @ A @ back, into @ B
+        K[np.ix_(controls, p + states)] = C @ back
     return form.parameters(K)
 
 
-def _own_gramians(
-    A: Array, B: Array, C: Array, station: Station, sizes: tuple[Array, Array], discrete: bool
-) -> tuple[Array, Array]:
-    """Return the Gramians of a station's part, after a shift that makes it stable."""
+def _stabilized(A: Array, discrete: bool) -> Lyapunov:
+    """Return the Lyapunov equations of a controller, after a shift that makes it stable."""
     poles = np.linalg.eigvals(A)
     edge = abs(poles + 1).max() - 1 if discrete else poles.real.max()
     shift = 0.0 if edge < 0 else 1.5 * edge + 1e-3 * np.median(abs(poles))
-    equations = Lyapunov((A - shift * np.eye(len(A))) / (1 + shift * discrete), discrete)
+    return Lyapunov((A - shift * np.eye(len(A))) / (1 + shift * discrete), discrete)
+
+
+def _gramians(equations: Lyapunov, B: Array, C: Array) -> tuple[Array, Array]:
     if not equations.stable:
-        return np.eye(len(A)), np.eye(len(A))
-    B, C = B * sizes[1][station.reads], C / sizes[0][station.controls, None]
+        return np.eye(len(B)), np.eye(len(B))
     return equations.covariance(B @ B.T), equations.cost_to_go(C.T @ C)
 
 

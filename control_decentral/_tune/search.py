@@ -73,7 +73,11 @@ class Search:
         """Return the starts for the plant in the middle of the set, with some conditions in mind."""
         plants = hulls(form.task.plants)[0]
         return Starts(
-            form, plants.mean(plants.nominal.is_sparse).shifted(self._discrete), self.plants, conditions
+            form,
+            plants.mean(plants.nominal.is_sparse).shifted(self._discrete),
+            self.plants,
+            conditions,
+            self._run.remaining,
         )
 
     def explore(self, form: Form, known: Sequence[Array]) -> list[Optimum]:

@@ -12,7 +12,7 @@ from .._lmi.balance import balance
 from .._lmi.scale import rough_scale
 from .._model.feedback import Loop
 from .._model.plant import Plant
-from .._prove.sketch import Response, Sketch, mixing
+from .._prove.sketch import STEPS, Response, Sketch, mixing
 from .descent import Value
 from .forms import Form
 from .metric import Metric
@@ -87,12 +87,18 @@ class SketchedCosts:
             self._loops.append(SparseInterconnection(form, plant, t))
             self._sketches.append(Sketch(form.task.discrete, mixed, noise, weight))
 
-    def __call__(self, parameters: Array, shift: float = 0.0, steps: int | None = None) -> Value | None:
-        """Return the value at some parameters. `shift` and `steps` are those of a `Sketch`."""
+    def __call__(
+        self, parameters: Array, shift: float = 0.0, zeal: float = 1.0, steps: int = STEPS
+    ) -> Value | None:
+        """Return the value at some parameters. `shift` and `steps` are those of a `Sketch`.
+
+        `zeal` multiplies the weight on every state.
+        """
         K, responses = self._form.stack(parameters, as_sparse=True), list[Response]()
-        for loops, sketch in zip(self._loops, self._sketches, strict=True):
+        sketches = [replace(each, shift=shift, weight=zeal * each.weight) for each in self._sketches]
+        for loops, sketch in zip(self._loops, sketches, strict=True):
             try:
-                response = replace(sketch, shift=shift, steps=steps or sketch.steps)(loops.loop(K))
+                response = replace(sketch, steps=steps)(loops.loop(K))
             except np.linalg.LinAlgError:
                 return None
             if response is None:
@@ -104,7 +110,7 @@ class SketchedCosts:
         worst = int(np.argmax(costs))
         gradients, metric = (
             partial(self._gradients, K, responses, {}),
-            partial(self._metric, K, worst, responses[worst], shift),
+            partial(self._metric, K, worst, responses[worst], sketches[worst]),
         )
         return Value(costs, np.zeros(0), gradients, metric)
 
@@ -124,11 +130,11 @@ class SketchedCosts:
             known[part] = responses[part].slopes(sparse.csr_array(left.T)[free.rows], right[free.columns])
         return self._form.pulled_back(np.array([known[part] for part in parts.tolist()]))
 
-    def _metric(self, K: Matrix, part: int, response: Response, shift: float) -> Metric:
+    def _metric(self, K: Matrix, part: int, response: Response, sketch: Sketch) -> Metric:
         """Return the Gauss-Newton Hessian, as `WorstCase` has it."""
         form, loops, discrete = self._form, self._loops[part], self._form.task.discrete
         (left, right), n = loops.sides(K), loops.order
-        sketch = replace(self._sketches[part], shift=shift, plan=response.factors.plan)
+        sketch = replace(sketch, plan=response.factors.plan)
         into, own = sparse.csr_array(left[:n].T), row_norms(left[n:].T) ** 2
         if dual := sketch.dual(loops.loop(K), DUAL_MIXTURES):
             duration = float(dual.variances @ response.variances) / response.cost

@@ -3,7 +3,7 @@
 The draws are seeded, and in the sizes that the plant's signals have, so a call repeats in any units.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
 
@@ -30,6 +30,8 @@ SENSOR_NOISE = 0.1
 SMALL = 0.1
 #: The first integral action is this much slower than the plant's slowest pole.
 SLOW = 0.2
+#: Each station is also cut down by Gramians of its own, unless their count times n^3 is over this.
+TRUNCATING_WORK = 2e8
 
 
 class Starts:
@@ -39,8 +41,14 @@ class Starts:
     """
 
     def __init__(
-        self, form: Form, plant: Plant, others: Sequence[Plant] = (), conditions: Sequence[Condition] = ()
+        self,
+        form: Form,
+        plant: Plant,
+        others: Sequence[Plant] = (),
+        conditions: Sequence[Condition] = (),
+        pause: Callable[[], object] = bool,
     ) -> None:
+        self._pause = pause
         self._form, self._discrete, self._rng = form, form.task.discrete, np.random.default_rng(0)
         self._plant = plant = plant.in_form(False)
         alike = [plant, *(each.in_form(False) for each in others if each.order == plant.order)]
@@ -80,7 +88,12 @@ class Starts:
     def like(self, stack: Array) -> Array:
         """Return stations that follow another controller, whose stack may have any number of states."""
         return cut_down(
-            self._form, stack, self._random_stations(SMALL**2), (self._scale.inputs, self._read), None
+            self._form,
+            stack,
+            self._random_stations(SMALL**2),
+            (self._scale.inputs, self._read),
+            None,
+            self._pause,
         )
 
     def _gains(self) -> Iterator[Array]:
@@ -125,8 +138,9 @@ class Starts:
                     gain[np.ix_(controls, reads)] = -fitted.T / self._read[reads]
             yield self.like(gain)
         whole, gramians = self._lqg(K)
-        for chosen in [gramians] * (gramians is not None) + [None]:
-            yield cut_down(form, whole, self._random_stations(SMALL**2), sizes, chosen)
+        is_dear = gramians is not None and len(form.stations) * self._plant.order**3 > TRUNCATING_WORK
+        for chosen in [gramians] * (gramians is not None) + [None] * (not is_dear):
+            yield cut_down(form, whole, self._random_stations(SMALL**2), sizes, chosen, self._pause)
 
     def _lqg(self, K: Array) -> tuple[Array, tuple[Array, Array] | None]:
         """Return the LQG controller's stack, and the Gramians of its states inside the closed loop."""

@@ -72,6 +72,11 @@ class Tuner:
             return WorstCase(self.form, self.plants, self.limits, 0 * near, WARY_CARE, rough=True)
         return WorstCase(self.form, self.plants, self.limits, near, self.care)
 
+    def log_at(self, parameters: Array) -> float:
+        """Return the logarithm of the worst cost; inf if a loop is unstable."""
+        value = self.objective(parameters)(parameters)
+        return value.log if value else np.inf
+
     def improved(
         self, start: Array, tolerance: float, budget: int, pause: Callable[[], object]
     ) -> Optimum | None:
