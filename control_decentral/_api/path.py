@@ -8,6 +8,7 @@ from control import StateSpace, TransferFunction
 from numpy.typing import ArrayLike
 
 from .._call.run import OutOfTimeError, running
+from .._design.large import require_dense
 from .._design.path import sparser
 from .._design.steps import covering, is_constant, refined_design
 from .._model.describe import describe_design
@@ -69,6 +70,8 @@ def sparsity_path(
     with running(settings, progress, executor) as run:
         problem = describe_design(sys, structure, uncertainty, (Q, R, N), ncon, nmeas, constant, run.limits)
         goals = read_requirements(requirements, problem)
+        order = problem.task.plant.order
+        require_dense(order, run, f"A sparsity path for {order} states")
         first = covering(problem, partial(refined_design, dynamics=dynamics, goals=goals, run=run))
         records = [Record(*first, True, run.elapsed, run.take_notes())]
         try:

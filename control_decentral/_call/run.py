@@ -58,7 +58,7 @@ class Run:
     def remaining(self) -> float:
         """Return the seconds left, or raise if there are none."""
         if (left := self._deadline - perf_counter()) <= 0:
-            raise self._out_of_time()
+            raise self.out_of_time()
         return left
 
     @property
@@ -94,7 +94,7 @@ class Run:
 
         self._last = solve(problem, replace(settings, time_limit=self.remaining()), start, show)
         if self._last.status is Status.TIME_LIMIT:
-            raise self._out_of_time()
+            raise self.out_of_time()
         return self._last
 
     def verify(
@@ -122,7 +122,7 @@ class Run:
         notes, self.notes = tuple(self.notes), []
         return notes
 
-    def _out_of_time(self) -> OutOfTimeError:
+    def out_of_time(self) -> OutOfTimeError:
         # A looser tolerance helps only if it is a solve that the limit has cut short.
         solving = self._last is not None and self._last.status is Status.TIME_LIMIT
         return OutOfTimeError(

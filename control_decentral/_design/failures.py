@@ -205,7 +205,7 @@ def _conflict(refinement: Refinement, goals: Sequence[Goal], closest: Optimum) -
         for each in listed
     )
     how = (
-        "The closest controller reached"
+        "What the closest controller reached"
         if together
         else "The best that it reached" + " for each alone" * (len(listed) > 1)
     )

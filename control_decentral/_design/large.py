@@ -38,10 +38,15 @@ def search_for(problem: Problem, form: Form, has_requirements: bool, run: Run) -
         require_memory(numbers_held(problem.task, n), run.settings, f"The design for {n} states")
     else:
         reason = " with requirements" if sketched and has_requirements else ""
-        require_memory(COPIES * n**2, run.settings, f"Refinement for {n} states{reason}")
+        require_dense(n, run, f"Refinement for {n} states{reason}")
     if not sketched:
         return Search(problem, run)
     return SketchedSearch(problem, run, partial(_may_be_dense, problem, form, run))
+
+
+def require_dense(order: int, run: Run, what: str) -> None:
+    """Refuse a search with dense matrices that cannot fit."""
+    require_memory(COPIES * order**2, run.settings, what)
 
 
 def _may_be_dense(problem: Problem, form: Form, run: Run) -> bool:
@@ -87,7 +92,7 @@ def naming_the_large_route(problem: Problem, refine: bool, run: Run) -> Iterator
             raise
         if is_worth_sketching(parts[0].sizes(True).A):
             needed = 8 * numbers_held(task, task.plant.order)
-            more = f", with a memory_limit of {1.05 * needed:.3g}" * (needed > run.settings.memory_limit)
+            more = f", with a memory_limit of {1.05 * needed:.3g}" * bool(needed > run.settings.memory_limit)
             condition = "" if has_cells(problem) else " if its parameters are constant,"
             error.args = (
                 f"{error} The plant is large and sparse, so{condition} try refine=True, "

@@ -30,6 +30,7 @@ from .._prove.worst import Landscape
 from .._tune.blueprints import build_form
 from .._tune.forms import Form
 from .._tune.large import is_sketchable
+from .._tune.tuner import Optimum
 from ..conic import Solution, Status
 from ..conic._settings import TooLargeError
 from .common_bound import CommonBound, best_of
@@ -190,14 +191,15 @@ def refined(
                 [each for each in refinement.requirements if each.name not in proved],
             )
         )
-    candidates: Sequence[Any] = []
+    candidates: Sequence[Optimum] = []
+    is_cut = False
     try:
         with run.keeping(RESERVE):
             ends = search.rough(form, starts) if starts else search.explore(form, first)
             candidates = refinement.candidates(ends)
             if refinement.requirements and not (candidates and candidates[0].keeps_limits):
                 candidates = refinement.from_cautious_starts(first, candidates)
-            candidates = without_runaways(refinement, candidates)
+            candidates, is_cut = without_runaways(refinement, candidates), run.expired
         for trial in refinement.trials(candidates, trials[0].bound if trials else np.inf):
             trials.append(trial)
         best = best_of(trials)
@@ -214,7 +216,8 @@ def refined(
             raise
         run.note("The time limit cut refinement short, so more time may give a lower bound.")
     if (best := best_of(trials)) is None:
-        run.remaining()
+        if is_cut or run.expired:
+            raise run.out_of_time()
         raise search_failure(refinement, goals, candidates, trials, convex.solution)
     return best
 
@@ -233,7 +236,7 @@ def _convex_trial(refinement: Refinement) -> Trial | None:
 def _fall_back(
     refinement: Refinement,
     trials: list[Trial],
-    candidates: Sequence[Any],
+    candidates: Sequence[Optimum],
     first: Sequence[Array],
 ) -> None:
     """Add the trials that can help where no candidate has a tight proof."""

@@ -25,6 +25,8 @@ FAINT = 1e-9
 DIED_OUT = 1e-2
 #: A loop whose response takes more solves than this counts as unstable.
 STEPS = 150
+#: The cost of a deadbeat loop counts as arising after this many samples.
+SOONEST = 0.05
 #: A sketch takes about as long for each entry of an LU factor as dense Gramians take for this much of n^3.
 ENTRY_WORK = 1000
 
@@ -121,8 +123,10 @@ class Response:
     @cached_property
     def duration(self) -> float:
         """The time at which the cost arises, on average, in seconds or in samples."""
-        pairs = self.factors.backward(self._pulls())
-        return max(sum(float(np.vdot(U, Y)) for U, Y in pairs if len(Y)) / self.cost, 1e-300)
+        pairs = ((U, Y) for U, Y in self.factors.backward(self._pulls()) if len(Y))
+        # It is half the cost's slope as the poles move right, or in discrete time, outwards.
+        slope = sum(np.vdot(U, Y + self._loop.X @ Y if self._sketch.discrete else Y) for U, Y in pairs)
+        return max(float(slope) / self.cost, SOONEST if self._sketch.discrete else 1e-300)
 
     def covariances(self, first: Matrix, second: Matrix) -> Array:
         """Return the covariance of each row of one map of the states with the same row of another."""

@@ -79,7 +79,7 @@ def path_report(path: Sequence[Record], links: Sequence[int]) -> Report:
 
 
 def _changes(record: Record, controller: StateSpace) -> str:
-    changed = changed_matrices(record, controller) + ["dt"] * (controller.dt != record.task.plants.dt)
+    changed = changed_matrices(record, controller) + ["dt"] * bool(controller.dt != record.task.plants.dt)
     if not changed:
         return ""
     return (

@@ -82,6 +82,7 @@ class Settings:
                 raise ValueError(f"{name} must be positive, not {value}")
             if name in ends and float(value) >= ends[name]:
                 raise ValueError(f"{name} must be below {ends[name]:.4g}, not {value}")
+            object.__setattr__(self, name, float(value))
 
 
 def checked_settings(settings: object) -> Settings:

@@ -4,6 +4,7 @@ import io
 import sys
 import warnings
 from contextlib import suppress
+from functools import partial
 from itertools import count
 
 import control as ct
@@ -54,6 +55,20 @@ def test_at_a_time_limit_refinement_returns_the_best_so_far(monkeypatch):
         bounds.append(K.cost_bound)
     assert best * (1 - 1e-3) <= min(bounds) < convex
     assert best < max(bounds) <= convex
+
+
+def test_a_search_that_the_clock_stops_is_not_called_infeasible(monkeypatch):
+    ticks, plant = count(step=1000), ct.ss(np.eye(3, k=1), np.eye(3, 1, -2), np.eye(3), 0)
+    monkeypatch.setattr(run, "perf_counter", lambda: next(ticks))
+    call = partial(cd.decentralized_h2, plant, [[1, 0, 0]], Q=1, R=1, dynamics=cd.Order(2))
+    call()
+    outcomes = set()
+    for limit in np.geomspace(3e3, 3e6, 25):
+        try:
+            outcomes.add(call(settings=cd.Settings(time_limit=limit)).cost_bound < np.inf)
+        except cd.ConvergenceError as error:
+            outcomes.add("time_limit" in str(error) and "stopped")
+    assert outcomes == {True, "stopped"}
 
 
 @each_call

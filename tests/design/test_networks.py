@@ -15,6 +15,7 @@ from networks import CONSTANT, corners, gain_cost, variance
 import control_decentral as cd
 from control_decentral._base.wrapper import unwrapped
 from control_decentral._design import large, steps
+from control_decentral._tune import tuner
 
 SKETCHED = "estimates of the cost steered the search"
 
@@ -38,6 +39,17 @@ def test_unstable_nodes_get_a_tight_bound_in_any_units():
     assert pickle.loads(pickle.dumps(K)).certificate.verify()
     other, cost = pendulum_design(100, 10.0 ** np.random.default_rng(0).uniform(-6, 6, 200))
     assert cost == pytest.approx(worst, rel=1e-3) and cost <= other.cost_bound <= 1.01 * cost
+
+
+@pytest.mark.parametrize("angles_only", [False, True])
+def test_fast_unstable_modes_of_a_whole_network_need_no_dense_search(angles_only, monkeypatch):
+    monkeypatch.setattr(tuner, "WorstCase", None)
+    A, B2, directions = networks.pendulums(200, gravity=3, friction=0.1)
+    problem = ct.ss(A, B2, np.eye(1, 400), 0), np.kron(np.eye(200), [[1, not angles_only]])
+    dynamics = cd.Order(1) if angles_only else None
+    K = cd.decentralized_h2(*problem, cd.Box(A=directions[:1]), Q=1, R=1, dynamics=dynamics, **CONSTANT)
+    loop, outputs = np.block([[A + B2 @ K.D, B2 @ K.C], [K.B, K.A]]), np.c_[K.D, K.C]
+    assert variance(loop, np.eye(len(loop), 400), np.r_[np.eye(400, len(loop)), outputs]) <= K.cost_bound
 
 
 def test_the_sketched_search_is_as_good_as_the_dense_one(monkeypatch):
@@ -81,6 +93,23 @@ def test_a_requirement_is_never_dropped():
     assert variance(plant.A - K.gain, np.eye(200), K.gain[:1]) ** 0.5 == pytest.approx(0.0995, abs=5e-4)
     with pytest.raises(ValueError, match="200 states with requirements would need"):
         cd.decentralized_h2(plant, np.eye(200), **options, settings=cd.Settings(memory_limit=1e7))
+
+
+def test_a_path_that_cannot_fit_is_refused_although_its_first_design_could():
+    plant, limit = networks.rooms(400, 0)[0], cd.Settings(memory_limit=1e8)
+    assert cd.decentralized_h2(plant, np.eye(400), Q=1, R=1, refine=True, settings=limit).cost_bound < np.inf
+    with pytest.raises(ValueError, match="sparsity path for 400 states would need"):
+        cd.sparsity_path(plant, np.eye(400), Q=1, R=1, settings=limit)
+
+
+@pytest.mark.parametrize("pole, R", [(-1.2, 1), (0.9, 1e-8)], ids=["alternating", "deadbeat"])
+def test_a_coarsely_sampled_network_gets_a_tight_bound(pole, R):
+    one, directions = np.eye(250), [2e-3 * each for each in networks.laplacian(250)]
+    plant = ct.ss(pole * one + 5 * sum(directions), one, one[:1], 0, True)
+    K = cd.decentralized_h2(plant, one, cd.Box(A=directions), Q=1, R=R, **CONSTANT)
+    outputs = np.r_[one, R**0.5 * K.gain]
+    worst = max(variance(A - K.gain, one, outputs, True) for A in corners(plant.A, directions))
+    assert SKETCHED in notes(K) and worst <= K.cost_bound <= 1.01 * worst
 
 
 def test_every_number_of_an_analysis_is_exact():
