@@ -126,7 +126,7 @@ class Run:
         # A looser tolerance helps only if it is a solve that the limit has cut short.
         solving = self._last is not None and self._last.status is Status.TIME_LIMIT
         return OutOfTimeError(
-            f"The time limit of {self.settings.time_limit:g} s ran out before anything was certified. "
+            f"The time limit of {self.settings.time_limit:g} s was too short to certify anything. "
             f"Raise it with settings=Settings(time_limit=...){', or loosen tol' * solving}.",
             self._last,
         )

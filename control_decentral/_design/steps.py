@@ -225,7 +225,7 @@ def refined(
 def _convex_trial(refinement: Refinement) -> Trial | None:
     """Return the convex design with the requirements, where it applies and has a solution."""
     problem, form = refinement.problem, refinement.form
-    if form.order or form.mask is not problem.task.mask or convex_obstacle(problem.task):
+    if form.anatomy.kind != "static" or form.mask is not problem.task.mask or convex_obstacle(problem.task):
         return None
     with suppress(TooLargeError):
         if verified := ConvexDesign(problem, refinement.run).solve(refinement.requirements).verified:

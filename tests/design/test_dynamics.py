@@ -163,6 +163,13 @@ def test_a_cascade_that_amplifies_is_not_taken_for_a_zero_at_the_origin():
     assert cd.decentralized_h2(plant, one[:1], Q=1, R=1, dynamics=cd.PI()).cost_bound < np.inf
 
 
+def test_stations_of_order_zero_meet_a_requirement_as_a_static_gain_does():
+    ma, options = cd.plants.ma_example(), {"requirements": cd.DecayRate(1), "lyapunov": "parameter-dependent"}
+    static = cd.decentralized_h2(ma.sys, ma.structure, refine=True, **options)
+    K = cd.decentralized_h2(ma.sys, ma.structure, dynamics=cd.Order(0), **options)
+    assert K.nstates == 0 and K.cost_bound == pytest.approx(static.cost_bound, rel=1e-3)
+
+
 def test_between_scenarios_there_is_no_such_zero_so_only_the_search_can_fail():
     scenarios = cd.Scenarios([with_zero(-0.7)])
     with pytest.raises(cd.InfeasibleError, match="local search"):
