@@ -368,4 +368,4 @@ def _substituted(constraint: Constraint, substitution: Matrix) -> Constraint:
 
 def _gather(X: Matrix, rows: Array, columns: Array) -> Array:
     rows, columns = np.broadcast_arrays(rows, columns)
-    return X[rows.ravel(), columns.ravel()].reshape(rows.shape)
+    return X[rows.flatten(), columns.flatten()].reshape(rows.shape)
