@@ -100,22 +100,18 @@ class SketchedTuner(Tuner):
         self, start: Array, tolerance: float, budget: int, pause: Callable[[], object]
     ) -> Optimum | None:
         """Stabilize some parameters if need be, and descend. Return None if they could not be stabilized."""
-        descent = Descent(
-            SketchedCosts(self.form, self.plants, start, self.care, MIXTURES), start, pause, NEGLIGIBLE
-        )
+        descent = Descent(self._costs(start), start, pause, NEGLIGIBLE)
         if descent.value is None:
             if (found := self.stabilized(start, pause)) is None:
                 return None
-            descent = Descent(
-                SketchedCosts(self.form, self.plants, found, self.care, MIXTURES), found, pause, NEGLIGIBLE
-            )
+            descent = Descent(self._costs(found), found, pause, NEGLIGIBLE)
         value = descent.go(budget, max(tolerance, RESOLVED)).value
         logger.info("a sketched descent took %d values", descent.evaluations)
         return value and Optimum(descent.parameters, value.log, 0.0)
 
     def log_at(self, parameters: Array) -> float:
         """Return the logarithm of the worst cost; inf if a loop is unstable."""
-        value = SketchedCosts(self.form, self.plants, parameters, self.care, MIXTURES)(parameters)
+        value = self._costs(parameters)(parameters)
         return value.log if value else np.inf
 
     def stabilized(self, parameters: Array, pause: Callable[[], object]) -> Array | None:
@@ -156,6 +152,9 @@ class SketchedTuner(Tuner):
                 zeal = min(ZEAL * zeal, most_zeal)
                 descent = descent_at(descent.parameters, shift, STEPS)
         return None
+
+    def _costs(self, near: Array) -> SketchedCosts:
+        return SketchedCosts(self.form, self.plants, near, self.care, MIXTURES)
 
 
 class SketchedSearch(Search):

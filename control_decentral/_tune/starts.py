@@ -44,9 +44,9 @@ class Starts:
         self,
         form: Form,
         plant: Plant,
-        others: Sequence[Plant] = (),
-        conditions: Sequence[Condition] = (),
-        pause: Callable[[], object] = bool,
+        others: Sequence[Plant],
+        conditions: Sequence[Condition],
+        pause: Callable[[], object],
     ) -> None:
         self._pause = pause
         self._form, self._discrete, self._rng = form, form.task.discrete, np.random.default_rng(0)
