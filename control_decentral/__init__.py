@@ -10,18 +10,18 @@ from ._api.path import sparsity_path
 from ._api.problem import design_problem
 from ._call.errors import ConvergenceError, InfeasibleError, SynthesisError
 from ._check.certificate import Certificate
-from ._model.delays import with_delays
-from ._model.dynamics import PI, PID, Order
-from ._model.parameters import Parameters
-from ._model.requirements import Damping, DecayRate, HinfBound, MaxFrequency, MaxRMS
-from ._model.robustness import Margins, Unmodelled
-from ._model.scenarios import Scenarios
-from ._model.structure import Structure
-from ._model.uncertainty import Box, Polytope
 from ._results.analysis import Analysis
 from ._results.controller import Controller
 from ._results.path import SparsityPath
 from ._results.problem import DesignProblem
+from ._spec.delays import with_delays
+from ._spec.dynamics import PI, PID, Order
+from ._spec.parameters import Parameters
+from ._spec.requirements import Damping, DecayRate, HinfBound, MaxFrequency, MaxRMS
+from ._spec.robustness import Margins, Unmodelled
+from ._spec.scenarios import Scenarios
+from ._spec.structure import Structure
+from ._spec.uncertainty import Box, Polytope
 from .conic import Settings
 
 __all__ = [

@@ -10,9 +10,10 @@ from hypothesis import settings
 from hypothesis import strategies as st
 
 import control_decentral as cd
-from control_decentral._model.describe import Limits, describe_design
-from control_decentral._model.feedback import Feedback
-from control_decentral._model.loops import LoopSet
+from control_decentral._base.memory import Limits
+from control_decentral._loop.feedback import Feedback
+from control_decentral._loop.loops import LoopSet
+from control_decentral._read.describe import describe_design
 
 KINDS = ("none", "box", "relaxed", "polytope", "systems")
 REQUIREMENTS = (cd.DecayRate, cd.Damping, cd.MaxFrequency, cd.HinfBound)

@@ -11,14 +11,14 @@ from .._base.wrapper import unwrapped
 from .._call.run import running
 from .._design.assessment import assess
 from .._design.steps import is_constant
-from .._model.describe import Nominal, describe, read_nominal
-from .._model.feedback import Feedback
-from .._model.matching import Matched, by_name, from_elsewhere, own_weights, with_integrals
-from .._model.pattern import read_gain
-from .._model.requirements import Requirement, listed_requirements, read_requirements
-from .._model.structure import Structure
+from .._loop.feedback import Feedback
+from .._read.describe import Nominal, describe, read_nominal
+from .._read.matching import Matched, by_name, from_elsewhere, own_weights, with_integrals
+from .._read.pattern import read_gain
 from .._results.analysis import Analysis
 from .._results.controller import Controller
+from .._spec.requirements import Requirement, listed_requirements, read_requirements
+from .._spec.structure import Structure
 from ..conic import Settings
 
 
@@ -106,7 +106,9 @@ def analyze(
             run.limits,
         )
         controller = controller.in_form(problem.task.plant.is_sparse)
-        return Analysis(assess(problem, controller, read_requirements(requirements, problem), known, run))
+        return Analysis(
+            assess(problem, controller, read_requirements(requirements, problem.ports), known, run)
+        )
 
 
 def _matched(gain: Any, nominal: Nominal) -> Matched:

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from .._call.run import running
 from .._design.large import naming_the_large_route
 from .._design.steps import convex_design, covering, is_constant, refined_design
-from .._model.describe import describe_design
-from .._model.dynamics import PI, PID, Order, checked_dynamics
-from .._model.requirements import Requirement, listed_requirements, read_requirements
+from .._read.describe import describe_design
 from .._results.controller import Controller, checked_name
 from .._results.record import Record
+from .._spec.dynamics import PI, PID, Order, checked_dynamics
+from .._spec.requirements import Requirement, listed_requirements, read_requirements
 from ..conic import Settings
 
 
@@ -123,7 +123,7 @@ def decentralized_h2(
     with running(settings, progress, executor) as run:
         problem = describe_design(sys, structure, uncertainty, (Q, R, N), ncon, nmeas, constant, run.limits)
         route = partial(refined_design, dynamics=dynamics) if refine else partial(convex_design)
-        goals = read_requirements(requirements, problem)
+        goals = read_requirements(requirements, problem.ports)
         with naming_the_large_route(problem, refine, run):
             design = covering(problem, partial(route, goals=goals, run=run))
         return Controller(Record(*design, refine, run.elapsed, run.take_notes()), name)

@@ -11,12 +11,12 @@ from .._call.run import OutOfTimeError, running
 from .._design.large import require_dense
 from .._design.path import sparser
 from .._design.steps import covering, is_constant, refined_design
-from .._model.describe import describe_design
-from .._model.dynamics import PI, PID, Order, checked_dynamics
-from .._model.requirements import Requirement, listed_requirements, read_requirements
+from .._read.describe import describe_design
 from .._results.controller import Controller
 from .._results.path import SparsityPath
 from .._results.record import Record
+from .._spec.dynamics import PI, PID, Order, checked_dynamics
+from .._spec.requirements import Requirement, listed_requirements, read_requirements
 from ..conic import Settings
 
 
@@ -69,7 +69,7 @@ def sparsity_path(
     constant = is_constant(lyapunov, default=dynamics is not None)
     with running(settings, progress, executor) as run:
         problem = describe_design(sys, structure, uncertainty, (Q, R, N), ncon, nmeas, constant, run.limits)
-        goals = read_requirements(requirements, problem)
+        goals = read_requirements(requirements, problem.ports)
         order = problem.task.plant.order
         require_dense(order, run, f"A sparsity path for {order} states")
         first = covering(problem, partial(refined_design, dynamics=dynamics, goals=goals, run=run))

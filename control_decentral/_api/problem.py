@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike
 
 from .._call.run import running
 from .._design.convex import ConvexDesign
-from .._design.diagnosis import names_of
+from .._design.explain.diagnosis import names_of
 from .._design.steps import require_convex
-from .._model.channels import Controls
-from .._model.describe import describe_design
-from .._model.requirements import Requirement, read_requirements
+from .._loop.channels import Controls
+from .._read.describe import describe_design
 from .._results.problem import DesignProblem
+from .._spec.requirements import Requirement, read_requirements
 from ..conic import Settings
 
 
@@ -63,7 +63,7 @@ def design_problem(
     """
     with running(settings, False, None) as run:
         problem = describe_design(sys, structure, uncertainty, (Q, R, N), ncon, nmeas, False, run.limits)
-        conditions = [goal.condition for goal in read_requirements(requirements, problem)]
+        conditions = [goal.condition for goal in read_requirements(requirements, problem.ports)]
         require_convex(problem.task)
         if others := [each for each in conditions if isinstance(each.channel, Controls)]:
             raise ValueError(

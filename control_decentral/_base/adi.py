@@ -92,7 +92,7 @@ class Pencil:
         return chosen
 
 
-class _Step(NamedTuple):
+class _Sweep(NamedTuple):
     """One solve, and the one or two factors that it adds."""
 
     pivot: complex
@@ -119,7 +119,7 @@ class Factors:
     def __init__(
         self, pencil: Pencil, noise: Array, groups: Array, tolerance: float, steps: int, plan: Plan | None
     ) -> None:
-        self._pencil, self._steps, self.settled = pencil, list[_Step](), False
+        self._pencil, self._steps, self.settled = pencil, list[_Sweep](), False
         first = np.bincount(groups, np.einsum("ij,ij->j", noise, noise))
         inverse = 1 / np.where(first > 0, first, np.inf)
         kept, places = np.unique(groups * MERGED + np.arange(len(groups)) % MERGED, return_inverse=True)
@@ -180,7 +180,7 @@ class Factors:
         factors = [scale * (V.real + ratio * V.imag if pivot.imag else V)]
         if pivot.imag:
             factors.append(scale * stretch * V.imag)
-        self._steps.append(_Step(pivot, factors))
+        self._steps.append(_Sweep(pivot, factors))
         return noise - scale * self._pencil.lifted(factors[0])
 
 

@@ -9,14 +9,14 @@ from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
+from .._base.memory import Limits, TooLargeError
 from .._base.numerics import quiet
 from .._base.workers import checked_executor
 from .._check.ledger import Ledger
 from .._check.verify import AnyProof, Rejection, Verified, verify
-from .._model.describe import Limits
-from .._model.loops import LoopSet
+from .._loop.loops import LoopSet
 from ..conic import ConicProblem, Residuals, Settings, Solution, Status, solve
-from ..conic._settings import TooLargeError, checked_settings
+from ..conic._settings import checked_settings
 from .errors import ConvergenceError
 from .progress import Progress
 

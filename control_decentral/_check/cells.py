@@ -15,12 +15,12 @@ import numpy as np
 from scipy import sparse
 
 from .._base.arrays import Array, Matrix, join, nonzeros, to_dense, transpose, zeros
-from .._model import bernstein
-from .._model.bernstein import Edge
-from .._model.condition import Condition
-from .._model.feedback import Loop
-from .._model.loops import LoopSet
-from .._model.net import Net, combined
+from .._loop import bernstein
+from .._loop.bernstein import Edge
+from .._loop.condition import Condition
+from .._loop.feedback import Loop
+from .._loop.loops import LoopSet
+from .._loop.net import Net, combined
 from .definite import EPS, definite, overwritten_definite
 
 #: Numbers in one batch of products, and the order from which they are taken one at a time.
@@ -92,7 +92,7 @@ class CellInequality:
         self._net, self._W = net.transposed() if cell.transposed else net, cell.W
         self._condition, self._discrete = condition, discrete
         self._rows = net.order + self._net.sizes.C.shape[0] * (condition.gamma is not None)
-        self._order = self._rows + net.order * bool(condition.curvature)
+        self._order = self._rows + net.order * bool(condition.region.curvature)
         corners = bernstein.linear(net.shape)
         self._rule, self._corners = bernstein.product(net.shape, corners), bernstein.size(corners)
         self._batched = self._order < BATCHED_ORDER and not net.is_sparse
@@ -153,7 +153,7 @@ class CellInequality:
             net.shape,
             net.error,
             net.slack is None,
-            condition.curvature,
+            condition.region.curvature,
             condition.noisy,
             condition.gamma,
         )
@@ -168,7 +168,12 @@ class CellInequality:
 
     def _holds_in_place(self, index: int, caution: float) -> bool:
         """Do what `holds` does for one coefficient of sparse loops, in one matrix's upper triangle."""
-        rule, (F, G), n, curvature = self._rule, self._factors, self._net.order, self._condition.curvature
+        rule, (F, G), n, curvature = (
+            self._rule,
+            self._factors,
+            self._net.order,
+            self._condition.region.curvature,
+        )
         terms = slice(*rule.mixing.indptr[index : index + 2])
         left, right, weights = rule.left[terms], rule.right[terms], rule.mixing.data[terms]
         factors = [weight * F[loop] for loop, weight in zip(left, weights, strict=True)]
@@ -196,7 +201,7 @@ class CellInequality:
 
     def _errors_times(self, vector: Array) -> Array:
         """Return the product of `_errors` with a vector, for a condition without gamma."""
-        (F_miss, G, G_miss), n, curvature = self._misses, self._net.order, self._condition.curvature
+        (F_miss, G, G_miss), n, curvature = self._misses, self._net.order, self._condition.region.curvature
         first, second = vector[:n], vector[n:] if curvature else np.zeros(n)
         columns = np.column_stack([first, F_miss.T @ first, second])
         own, back, lifted = np.vstack([self._largest[k : k + STRIP] @ columns for k in range(0, n, STRIP)]).T
@@ -216,11 +221,11 @@ class CellInequality:
             W = self._W.take(right, axis=0)
             noise = combined(mixing, G.take(left, axis=0)) if G.ndim == 3 else G
             FW = combined(mixing, F.take(left, axis=0) @ W)
-            return FW, combined(mixing, W) if self._condition.curvature else W[:0], noise
+            return FW, combined(mixing, W) if self._condition.region.curvature else W[:0], noise
         FW, W = np.zeros((1, self._rows, self._net.order)), np.zeros((1, *self._W.shape[1:]))
         for loop, corner, weight in zip(left, right, weights, strict=True):
             FW += (weight * F[loop]) @ self._W[corner].astype(float, copy=False)
-            if self._condition.curvature:
+            if self._condition.region.curvature:
                 W += weight * self._W[corner].astype(float, copy=False)
         noise = (
             G if G.ndim == 2 else sum(weight * G[loop] for loop, weight in zip(left, weights, strict=True))
@@ -265,7 +270,7 @@ class CellInequality:
         """Bounds on the errors of the coefficients' entries."""
         (F_miss, G, G_miss), largest = self._misses, self._largest.astype(float, copy=False)
         noise = to_dense(G @ G_miss.T)
-        W = self._error * largest if self._condition.curvature else largest
+        W = self._error * largest if self._condition.region.curvature else largest
         return self._assembled((F_miss @ largest)[None], W, noise + noise.T, 1.0, self._error)[0]
 
     def _assembled(self, FW: Array, W: Array, noise: Array, sign: float, share: float = 1.0) -> Array:
@@ -278,8 +283,8 @@ class CellInequality:
         matrices *= sign
         if condition.gamma is not None:
             matrices[:, np.arange(n, rows), np.arange(n, rows)] += share * condition.gamma**2
-        if condition.curvature:
-            matrices[:, :rows, rows:] = condition.curvature**0.5 * FW
+        if condition.region.curvature:
+            matrices[:, :rows, rows:] = condition.region.curvature**0.5 * FW
             matrices[:, rows:, :rows] = matrices[:, :rows, rows:].mT
             matrices[:, rows:, rows:] = W
         return matrices

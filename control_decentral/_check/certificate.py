@@ -9,9 +9,9 @@ from .._base.numerics import quiet
 from .._base.tables import rounded_up
 from .._base.workers import checked_executor
 from .._base.wrapper import Wrapper
-from .._model.channels import COST
-from .._model.loops import LoopSet
-from .._model.sets import BoxSet, PlantSet, ScenarioSet, VertexSet
+from .._loop.channels import COST
+from .._loop.loops import LoopSet
+from .._loop.sets import BoxSet, PlantSet, ScenarioSet, VertexSet
 from .cells import Cell, CellProof
 from .verify import AnyProof, Verified, verify
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from .._base.arrays import Array, Matrix, diagonal, diagonal_of, nonzeros, plus_transpose
-from .._model.feedback import Loop
-from .._model.loops import BATCH, HullLoops
+from .._loop.feedback import Loop
+from .._loop.loops import BATCH, HullLoops
 from .definite import EPS, definite
 from .proof import Block, Proof, Relaxation, noise_blocks
 
@@ -24,7 +24,7 @@ class Inequality:
         self.count = 1 if proof.relaxation else loops.count
         self._magnitudes = loops.sizes(self.sparse)
         (outputs, n), noises = self._magnitudes.C.shape, self._magnitudes.B.shape[1]
-        self._shift = diagonal(np.full(n, proof.condition.shift - loops.discrete), proof.W)
+        self._shift = diagonal(np.full(n, proof.condition.region.shift - loops.discrete), proof.W)
         self._sizes = proof.sizes(outputs)
         self.order = sum(self._sizes)
         # The longest chain of roundings behind one entry.

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import Array, Matrix, diagonal, scaled, transpose
-from .._model.condition import Condition
-from .._model.feedback import Loop
+from .._loop.condition import Condition
+from .._loop.feedback import Loop
 
 
 class Relaxation(NamedTuple):
@@ -79,8 +79,8 @@ class Proof:
 
     def sizes(self, outputs: int) -> list[int]:
         """Return the orders of the block rows."""
-        condition, states = self.condition, [self.W.shape[-1]] * len(self.condition.M)
-        lifted = condition.curvature or self.dependence
+        condition, states = self.condition, [self.W.shape[-1]] * len(self.condition.region.M)
+        lifted = condition.region.curvature or self.dependence
         return states + [outputs] * (condition.gamma is not None) + states * bool(lifted)
 
     def blocks(self, loop: Loop, W: Matrix) -> Iterator[Block]:
@@ -92,13 +92,13 @@ class Proof:
             yield from _separated(self.condition, loop, W, self.dependence.slack)
             return
         condition, product = self.condition, loop.X @ W
-        count, bordered = len(condition.M), condition.gamma is not None
+        count, bordered = len(condition.region.M), condition.gamma is not None
         output = loop.C @ W if bordered else None
-        for row, weights in enumerate(condition.M):
+        for row, weights in enumerate(condition.region.M):
             # The quadratic term enters as a Schur complement, in block rows of its own.
             columns, lifted = dict(enumerate(weights)), count + bordered + row
-            if condition.curvature:
-                columns[lifted] = condition.curvature**0.5
+            if condition.region.curvature:
+                columns[lifted] = condition.region.curvature**0.5
                 yield Block(lifted, lifted, W / 2)
             for column, weight in columns.items():
                 yield Block(row, column, -weight * product)
@@ -121,7 +121,7 @@ def _relaxed(relaxation: Relaxation, row: int, columns: dict[int, float], W: Mat
 def _separated(condition: Condition, loop: Loop, W: Array, slack: Array) -> Iterator[Block]:
     """Multiplying by [I, X] on the left and its transpose on the right removes the slack."""
     yield Block(0, 1, -W)
-    yield Block(1, 1, -condition.curvature / 2 * W)
+    yield Block(1, 1, -condition.region.curvature / 2 * W)
     for row, part in enumerate(np.split(slack, 2)):
         yield Block(row, 0, part @ loop.X.mT)
         yield Block(row, 1, -part)

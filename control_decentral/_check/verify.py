@@ -9,9 +9,9 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._base.workers import results
-from .._model.condition import Condition
-from .._model.feedback import Feedback
-from .._model.loops import LoopSet
+from .._loop.condition import Condition
+from .._loop.feedback import Feedback
+from .._loop.loops import LoopSet
 from .cells import CellInequality, CellProof, leaves
 from .corners import CornerPass
 from .inequality import Inequality
@@ -87,12 +87,8 @@ def verify(
 
 
 def _is_meaningful(condition: Condition, discrete: bool) -> bool:
-    """Whether the inequality says what it is taken to say: a norm needs that of the loops' own time base."""
-    if condition.noisy and (condition.shift, condition.curvature, condition.M) != (
-        discrete,
-        discrete,
-        ((1,),),
-    ):
+    """Whether the condition says what it is taken to say: it must be in the loops' own time base."""
+    if condition.discrete != discrete:
         return False
     return bool(np.isfinite(condition.scaling).all() and (condition.scaling > 0).all())
 

@@ -14,8 +14,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, SuperLU, eigs, splu
 
 from .._base.arrays import Array, Matrix, scaled
-from .._model.condition import Condition, stability_condition
-from .._model.feedback import Loop
+from .._loop.condition import Condition, stability_condition
+from .._loop.feedback import Loop
 from .definite import EPS
 
 #: Of each part of a loop, this many poles are tried, each with this many circles.
@@ -124,10 +124,10 @@ def least_gains(loop: Loop, terms: Loop, points: Array, discrete: bool, structur
 
 def _distances(poles: Array, condition: Condition, discrete: bool) -> Array:
     """Return how far at least some poles of X lie outside the condition's region."""
-    x, (along, *across) = poles - (condition.shift - discrete), condition.M[0]
+    x, (along, *across) = poles - (condition.region.shift - discrete), condition.region.M[0]
     turned = (along - 1j * abs(sum(across))) * (x.real + 1j * abs(x.imag))
-    value = 2 * turned.real + condition.curvature * abs(turned) ** 2
-    return value / (1 + abs(1 + condition.curvature * turned))
+    value = 2 * turned.real + condition.region.curvature * abs(turned) ** 2
+    return value / (1 + abs(1 + condition.region.curvature * turned))
 
 
 def _is_clear(triangle: Array, points: Array, error: float) -> bool:

@@ -7,17 +7,20 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import Array, to_dense
+from .._base.memory import require_memory
 from .._call.errors import ConvergenceError
 from .._call.run import Run
 from .._check.verify import AnyProof, Verified
-from .._model.channels import COST
-from .._model.condition import cost_condition
-from .._model.describe import Problem, describe_like
-from .._model.feedback import Feedback
-from .._model.layout import System, laid_out
-from .._model.loops import LoopSet
-from .._model.regions import (
-    ModelBox,
+from .._loop.channels import COST
+from .._loop.condition import cost_condition
+from .._loop.feedback import Feedback
+from .._loop.layout import System, laid_out
+from .._loop.loops import LoopSet
+from .._loop.sets import ScenarioSet, hulls
+from .._loop.task import Task
+from .._measure.exact import DOUBLING_ORDER, exact_cost
+from .._measure.regions import (
+    ParameterBox,
     Place,
     Region,
     loops_over,
@@ -26,18 +29,16 @@ from .._model.regions import (
     own_regions,
     place_in_piece,
 )
-from .._model.requirements import Goal, Requirement
-from .._model.sets import ScenarioSet, hulls
-from .._model.task import Task
-from .._prove.exact import DOUBLING_ORDER, exact_cost
+from .._measure.sketched_worst import SketchedWorstPlantSearch
+from .._measure.worst import WorstPlantSearch, sample_points
 from .._prove.large import is_large
 from .._prove.prover import Finding
-from .._prove.sketched_worst import SketchedLandscape
-from .._prove.worst import Landscape, sample_points
-from ..conic._settings import require_memory
+from .._read.describe import describe_like
+from .._read.problem import Problem
+from .._spec.requirements import Goal, Requirement
 from .centralized import QUICK_STATES, STATES, centralized_cost
-from .diagnosis import place_name
-from .large import has_cells, numbers_held
+from .explain.diagnosis import place_name
+from .large import numbers_held
 from .proofs import Proofs
 from .steps import WIDENINGS, unsettled_cover
 from .verdicts import is_broken, is_unstable, loop_at, worst_figure
@@ -106,12 +107,14 @@ def assess(
     """Search the user's own plants, and try to prove the cost and each requirement."""
     n = problem.task.plant.order + controller.order
     _require_well_posed(problem.task, controller)
-    is_lean = not goals and has_cells(problem) and _is_sketched(problem, controller)
+    is_lean = not goals and problem.has_own_matrices and _is_sketched(problem, controller)
     numbers = numbers_held(problem.task, n) if is_lean else COPIES * n**2
-    require_memory(numbers, run.settings, f"The analysis of {n} states")
+    require_memory(numbers, run.settings.memory_limit, f"The analysis of {n} states")
     for _ in range(WIDENINGS + 1):
         facts, places = _assess(problem, controller, goals, known, run)
-        values = [place.region.values(place.point) for place in places if isinstance(place.region, ModelBox)]
+        values = [
+            place.region.values(place.point) for place in places if isinstance(place.region, ParameterBox)
+        ]
         if not (problem.family and values and problem.family.is_missed(np.array(values))):
             return _consistent(facts)
         problem = problem.covered_again()
@@ -135,7 +138,7 @@ def _assess(
     witnesses = [place for place in _witnesses(problem, finding) if not _is_same(place, worst.place)]
     others = [_exact(place, controller, run) for place in witnesses]
     if finding.verified is None and max([worst.cost, *(each.cost for each in others)]) < np.inf:
-        others.append(_costliest(problem, controller, run, wary=1.0)[0])
+        others.append(_costliest(problem, controller, run, regularized=1.0)[0])
     worst = max([worst, *others], key=lambda each: each.cost)
     doubtful = False
     if worst.cost == np.inf:
@@ -191,7 +194,7 @@ def _assess(
 
 
 def _costliest(
-    problem: Problem, controller: Feedback, run: Run, wary: float = 0.0
+    problem: Problem, controller: Feedback, run: Run, regularized: float = 0.0
 ) -> tuple[_Cost, Array, Array]:
     """Return the costliest plant found, and the costs of sampled corners and interior plants."""
     regions, cost = (
@@ -201,7 +204,9 @@ def _costliest(
     if _is_sketched(problem, controller) and (sketched := _costliest_corners(regions, controller, run)):
         return sketched
     found = [
-        Landscape(region, loops_over(region, controller, COST), cost, wary).search(1.0, run.remaining)
+        WorstPlantSearch(region, loops_over(region, controller, COST), cost, regularized).search(
+            1.0, run.remaining
+        )
         for region in regions
     ]
     worst = int(np.argmax([each.value for each in found]))
@@ -224,7 +229,7 @@ def _costliest_corners(
     """
     ranked = []
     for region in regions:
-        points, values = SketchedLandscape(region, controller).search(run.remaining)
+        points, values = SketchedWorstPlantSearch(region, controller).search(run.remaining)
         ranked += [(value, Place(region, point)) for value, point in zip(values, points, strict=True)]
     ranked.sort(key=lambda each: -each[0])
     n = regions[0].nominal.order + controller.order
@@ -284,7 +289,7 @@ def _member(task: Task, place: Place) -> int:
 
 def _samples(problem: Problem, places: Sequence[Place]) -> ScenarioSet | None:
     model, task = own_regions(problem)[0], problem.task
-    if not isinstance(model, ModelBox):
+    if not isinstance(model, ParameterBox):
         return None
     count = int(np.clip(KEPT_NUMBERS / (10 * task.plant.order**2), 2, KEPT))
     places = [

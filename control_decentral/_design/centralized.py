@@ -10,10 +10,10 @@ from .._base.arrays import Array, row_norms, scaled
 from .._base.lyapunov import Lyapunov, change
 from .._base.riccati import improved_gain
 from .._lmi.balance import balance, neutral_balance
-from .._lmi.forcing import brisk_regulator
+from .._lmi.forcing import high_gain_regulator
 from .._lmi.scale import CARES, MeanPlant
-from .._model.plant import Plant
-from .fixed_modes import SAMPLING
+from .._loop.plant import Plant
+from .explain.fixed_modes import SAMPLING
 
 #: It is computed up to this many states, and above the second only when it is asked for.
 STATES, QUICK_STATES = 1000, 300
@@ -40,7 +40,7 @@ def centralized_cost(plant: Plant, discrete: bool) -> float:
         return np.nan
     if (reduced := _without_free_modes(plant, discrete)) is None:
         return _least_cost(plant, discrete)
-    if brisk_regulator(plant, plant.map(abs), discrete).gain is None:
+    if high_gain_regulator(plant, plant.map(abs), discrete).gain is None:
         return np.inf
     return _least_cost(reduced, discrete)
 
@@ -106,7 +106,7 @@ def _first_gains(mean: MeanPlant, plant: Plant) -> Iterator[Array]:
     """Yield the LQR gain, and then gains for more weight on the states, or on the controls."""
     gains = (mean.regulator(care, effort) for effort in (1.0, 1e4, 1e8, 1e12) for care in CARES)
     yield from (gain for gain in gains if gain is not None)
-    if (gain := brisk_regulator(plant, plant.map(abs), mean.discrete).gain) is not None:
+    if (gain := high_gain_regulator(plant, plant.map(abs), mean.discrete).gain) is not None:
         yield gain
 
 

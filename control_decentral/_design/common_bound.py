@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from .._base.arrays import Array
-from .._model.condition import Condition, cost_condition
-from .._model.sets import Hull, hulls
+from .._loop.condition import Condition, cost_condition
+from .._loop.sets import Hull, hulls
 from .._prove.common import DENSE_STATES
 from .._tune.bound import Bound, Memory
 from .._tune.continuation import follow
@@ -112,7 +112,7 @@ class CommonBound:
             fraction = 1 / (1 + ease)
             if not requirements:
                 return self._bound(parameters, [(self._cost, 1.0)], self._plants.shrunk(fraction))
-            eased = [(each.eased(fraction, self._plants.discrete), 1.0) for each in requirements]
+            eased = [(each.eased(fraction), 1.0) for each in requirements]
             return self._bound(parameters, [(self._cost, 0.3), *eased])
 
         with self._run.keeping(RESERVE):

@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import Array
+from .._base.memory import require_memory
 from .._call.run import Run
 from .._check.proof import Proof
 from .._check.verify import Verified
 from .._lmi.balance import balance, neutral_balance
 from .._lmi.chordal import is_worthwhile
-from .._lmi.forcing import WEAK, brisk_regulator, forced_regulator, neutral_scale, paced
+from .._lmi.forcing import WEAK, forced_regulator, high_gain_regulator, neutral_scale, paced
 from .._lmi.program import Candidate, CommonProgram, Padding
 from .._lmi.retries import LOST, first_padding, in_units, solve_accurately
 from .._lmi.scale import CARES, MeanPlant, Scale, rough_scale, unit_scale
@@ -22,15 +23,15 @@ from .._lmi.sharing import shared_blocks
 from .._lmi.subject import OpenLoops
 from .._lmi.unknowns import Lift, block_lift, lyapunov_groups, readers
 from .._lmi.working_set import Attempt, continued, first_vertices, least_multiple, screen
-from .._model.channels import Controls
-from .._model.condition import Condition, cost_condition, stability_condition
-from .._model.describe import Problem
-from .._model.plant import LARGE
-from .._model.sets import ScenarioSet, single
-from .._model.vertices import scenario_hull
-from .._prove.exact import exact_cost
+from .._loop.channels import Controls
+from .._loop.condition import Condition, cost_condition, stability_condition
+from .._loop.plant import LARGE
+from .._loop.sets import ScenarioSet, single
+from .._measure.exact import exact_cost
+from .._read.problem import Problem
+from .._read.vertices import scenario_hull
 from ..conic import Solution, Status
-from ..conic._settings import for_method, require_memory
+from ..conic._settings import for_method
 from .proofs import Proofs
 
 logger = logging.getLogger(__name__)
@@ -177,7 +178,7 @@ class ConvexDesign:
             return neutral_scale(plant, sizes, discrete, self._rough)
         if self._rough:
             return rough_scale(plant, neutral_balance(sizes))
-        return brisk_regulator(plant, sizes, discrete).scale
+        return high_gain_regulator(plant, sizes, discrete).scale
 
     def _any_solution(
         self, subject: OpenLoops, requirements: Sequence[Condition], scale: Scale
@@ -223,7 +224,7 @@ class ConvexDesign:
             verified, solution = self._on_boundary(unpadded(scale), attempt, shared)
             if verified or self._rough or self._published:
                 return verified, solution
-            brisk = brisk_regulator(self._subject.mean(False), self._sizes, self.task.discrete).scale
+            brisk = high_gain_regulator(self._subject.mean(False), self._sizes, self.task.discrete).scale
             is_idle = scale.cost < WEAK * brisk.cost
             return self._on_boundary(unpadded(brisk), attempt, shared) if is_idle else (None, solution)
 
@@ -272,7 +273,9 @@ class ConvexDesign:
     def _all_vertices(self) -> Array:
         count, n = 1 if self.hull.relaxed else self.hull.count, self._subject.order
         floats = count * (2000.0 if self._sparse else 40.0 * n) * n
-        require_memory(floats, self._run.settings, f"A problem that holds all {count:,} vertices")
+        require_memory(
+            floats, self._run.settings.memory_limit, f"A problem that holds all {count:,} vertices"
+        )
         return np.arange(count)
 
     def _idle(self) -> Verified | None:
@@ -293,7 +296,9 @@ class ConvexDesign:
         if self.hull.count > 1 or not self.is_exact:
             return None
         n = self._subject.order
-        require_memory(RICCATI_COPIES * n**2, self._run.settings, f"The Riccati equation for {n} states")
+        require_memory(
+            RICCATI_COPIES * n**2, self._run.settings.memory_limit, f"The Riccati equation for {n} states"
+        )
         mean = MeanPlant(self._subject.mean(False), self.task.discrete, self._units)
         for care in CARES:
             self._run.remaining()

@@ -6,20 +6,20 @@ from functools import partial
 
 import numpy as np
 
+from .._base.memory import TooLargeError, require_memory
 from .._call.run import OutOfTimeError, Run
-from .._model.describe import Problem
-from .._model.loops import LoopSet
-from .._model.sets import hulls
-from .._model.task import Task
+from .._loop.loops import LoopSet
+from .._loop.sets import hulls
+from .._loop.task import Task
+from .._measure.sketch import is_worth_sketching
 from .._prove.cells import is_affordable
 from .._prove.large import fits, is_large, numbers_needed
-from .._prove.sketch import is_worth_sketching
+from .._read.problem import Problem
 from .._tune.forms import Form
 from .._tune.large import SketchedSearch, is_sketchable
 from .._tune.search import Search
-from ..conic._settings import TooLargeError, require_memory
-from .diagnosis import obstacle
-from .integral import require_integral_action
+from .explain.diagnosis import obstacle
+from .explain.integral import require_integral_action
 
 #: Dense refinement holds about this many numbers for each entry of the closed loop's A.
 COPIES = 100
@@ -34,8 +34,8 @@ FEW_CORNERS = 16
 def search_for(problem: Problem, form: Form, has_requirements: bool, run: Run) -> Search:
     """Return the search that suits the size of the loops, or refuse those that are too large."""
     n, sketched = problem.task.plant.order + form.order, is_sketchable(form)
-    if sketched and has_cells(problem) and not has_requirements:
-        require_memory(numbers_held(problem.task, n), run.settings, f"The design for {n} states")
+    if sketched and problem.has_own_matrices and not has_requirements:
+        require_memory(numbers_held(problem.task, n), run.settings.memory_limit, f"The design for {n} states")
     else:
         reason = " with requirements" if sketched and has_requirements else ""
         require_dense(n, run, f"Refinement for {n} states{reason}")
@@ -46,7 +46,7 @@ def search_for(problem: Problem, form: Form, has_requirements: bool, run: Run) -
 
 def require_dense(order: int, run: Run, what: str) -> None:
     """Refuse a search with dense matrices that cannot fit."""
-    require_memory(COPIES * order**2, run.settings, what)
+    require_memory(COPIES * order**2, run.settings.memory_limit, what)
 
 
 def _may_be_dense(problem: Problem, form: Form, run: Run) -> bool:
@@ -57,11 +57,6 @@ def _may_be_dense(problem: Problem, form: Form, run: Run) -> bool:
     if error := obstacle(problem, run, None):
         raise error
     return order <= DENSE_ORDER and 8 * COPIES * order**2 <= run.settings.memory_limit
-
-
-def has_cells(problem: Problem) -> bool:
-    """Whether each plant may have a Lyapunov matrix of its own."""
-    return problem.constant or all(each.count == 1 for each in hulls(problem.task.plants))
 
 
 def can_prove_cells(problem: Problem, form: Form, run: Run) -> bool:
@@ -86,14 +81,14 @@ def naming_the_large_route(problem: Problem, refine: bool, run: Run) -> Iterator
         yield
     except (TooLargeError, OutOfTimeError) as error:
         task, parts = problem.task, hulls(problem.task.plants)
-        if refine and has_cells(problem):
+        if refine and problem.has_own_matrices:
             raise
         if max(each.count for each in parts) > FEW_CORNERS or not task.plant.is_sparse:
             raise
         if is_worth_sketching(parts[0].sizes(True).A):
             needed = 8 * numbers_held(task, task.plant.order)
             more = f", with a memory_limit of {1.05 * needed:.3g}" * bool(needed > run.settings.memory_limit)
-            condition = "" if has_cells(problem) else " if its parameters are constant,"
+            condition = "" if problem.has_own_matrices else " if its parameters are constant,"
             error.args = (
                 f"{error} The plant is large and sparse, so{condition} try refine=True, "
                 'lyapunov="parameter-dependent"'

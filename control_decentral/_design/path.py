@@ -11,18 +11,18 @@ from scipy.optimize import linear_sum_assignment
 from .._base.arrays import Array, to_dense
 from .._call.errors import InfeasibleError, MissingWeightError
 from .._call.run import Run
-from .._model.describe import Problem
-from .._model.dynamics import PI, PID, Dynamics
-from .._model.feedback import Feedback
-from .._model.requirements import Goal
-from .._model.stations import Anatomy, stations_of
-from .._model.task import Task
-from .._tune.blueprints import build_form
+from .._loop.feedback import Feedback
+from .._loop.stations import Anatomy, stations_of
+from .._loop.task import Task
+from .._read.problem import Problem
+from .._spec.dynamics import PI, PID, Dynamics
+from .._spec.requirements import Goal
 from .._tune.forms import Form
 from .._tune.metric import Metric, imitation
 from .._tune.search import Search
+from .._tune.standard_forms import build_form
 from .convex import Outcome
-from .fixed_modes import RandomLoops
+from .explain.fixed_modes import RandomLoops
 from .proofs import Proofs
 from .refinement import Refinement
 from .steps import Design, refined
@@ -104,7 +104,7 @@ class _Pruner:
     def __init__(self, problem: Problem, dynamics: Dynamics, run: Run) -> None:
         self._task, self._dynamics, self._run = problem.task, dynamics, run
         self._search, self._needed, self._plant = (
-            Search(problem, run, wary=True),
+            Search(problem, run, regularized=True),
             set[int](),
             problem.task.plant.in_form(False),
         )

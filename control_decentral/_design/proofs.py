@@ -11,14 +11,14 @@ from .._call.errors import ConvergenceError
 from .._call.run import Run
 from .._check.verify import AnyProof, Verified
 from .._lmi.unknowns import state_groups
-from .._model.condition import Condition, cost_condition
-from .._model.describe import Problem
-from .._model.loops import LoopSet
-from .._model.regions import loops_over, proved_regions
-from .._model.sets import VertexSet
+from .._loop.condition import Condition, cost_condition
+from .._loop.loops import LoopSet
+from .._loop.sets import VertexSet
+from .._measure.regions import loops_over, proved_regions
+from .._measure.worst import sample_points
 from .._prove.common import DENSE_STATES
 from .._prove.prover import Finding, Prover
-from .._prove.worst import sample_points
+from .._read.problem import Problem
 from .._tune.scaling import best_scaling
 
 #: A requirement's scaling is chosen at this many corners of each region, and half as many interior points.

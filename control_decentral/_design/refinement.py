@@ -10,15 +10,15 @@ import numpy as np
 from .._base.arrays import Array
 from .._call.run import OutOfTimeError, Run
 from .._check.verify import AnyProof, Verified
-from .._model.condition import Condition
-from .._model.describe import Problem
-from .._model.loops import LoopSet
-from .._model.regions import place_in_piece
+from .._loop.condition import Condition
+from .._loop.loops import LoopSet
+from .._measure.regions import place_in_piece
 from .._prove.prover import NEAR, Finding
+from .._read.problem import Problem
 from .._tune.forms import Form
 from .._tune.objective import Limit, limits_of
 from .._tune.search import Search, scaled_condition, with_scalings
-from .._tune.tuner import CARE, Optimum
+from .._tune.tuner import REGULARIZATION, Optimum
 from .proofs import Proofs
 
 #: Under a time limit, this share of it is kept for proving what the descents have reached.
@@ -33,7 +33,7 @@ RETURNS = 5
 #: If a requirement had no proof, its slack grows by the first factor. If the cost had no tight one, a mode
 #: has drifted to the edge of stability, and the noise and weight on every state grow by the second, up to the
 #: third.
-MORE_SLACK, MORE_CARE, MOST_CARE = 4.0, 100.0, 1e-3
+MORE_SLACK, MORE_REGULARIZATION, MOST_REGULARIZATION = 4.0, 100.0, 1e-3
 #: A corner that a proof comes upon joins the working plants if its cost's logarithm is this much higher.
 MISSED = 1e-3
 
@@ -130,7 +130,7 @@ class Refinement:
 
     def _settled(self, candidate: Optimum) -> Iterator[Trial]:
         """Prove a candidate. If that shows a worse plant, or something too close to prove, descend again."""
-        limits, (found, care) = self.limits, self._steadied(candidate)
+        limits, (found, regularization) = self.limits, self._steadied(candidate)
         for _ in range(RETURNS):
             parameters = with_scalings(self.form, found.parameters, limits)
             trial, (cost, *others) = self.proved(parameters, limits)
@@ -143,34 +143,34 @@ class Refinement:
                     each._replace(slack=MORE_SLACK * each.slack) if each.condition in trial.unmet else each
                     for each in limits
                 ]
-            elif cost.is_delicate and care < MOST_CARE and not any(learned):
-                care *= MORE_CARE
+            elif cost.is_marginal and regularization < MOST_REGULARIZATION and not any(learned):
+                regularization *= MORE_REGULARIZATION
             elif not any(learned):
                 return
-            if (again := self._again(parameters, limits, care)) is None:
+            if (again := self._again(parameters, limits, regularization)) is None:
                 return
             found = again
 
     def _steadied(self, candidate: Optimum) -> tuple[Optimum, float]:
         """Move the free modes of stations off the edge of stability, if that is all but free.
 
-        Return the care too.
+        Return the regularization too.
 
         The cost hardly sees such modes, but a proof over a set pays dearly for them.
         """
         if self.form.terms or not self.form.order or self.problem.task.is_finite:
-            return candidate, CARE
-        for care in (MOST_CARE, MOST_CARE / MORE_CARE):
-            if found := self._again(candidate.parameters, self.limits, care):
+            return candidate, REGULARIZATION
+        for regularization in (MOST_REGULARIZATION, MOST_REGULARIZATION / MORE_REGULARIZATION):
+            if found := self._again(candidate.parameters, self.limits, regularization):
                 log = self.search.tuner(self.form, self.limits).log_at(found.parameters)
                 if log < candidate.log + MISSED:
-                    return found._replace(log=log), care
-        return candidate, CARE
+                    return found._replace(log=log), regularization
+        return candidate, REGULARIZATION
 
-    def _again(self, parameters: Array, limits: Sequence[Limit], care: float) -> Optimum | None:
+    def _again(self, parameters: Array, limits: Sequence[Limit], regularization: float) -> Optimum | None:
         """Descend once more, if there is time for that and for another proof."""
         with suppress(OutOfTimeError), self.run.keeping(RESERVE):
-            found = self.search.polished(self.form, parameters, limits, care=care)
+            found = self.search.polished(self.form, parameters, limits, regularization=regularization)
             if found and found.keeps_limits and not self.run.expired:
                 return found
         return None

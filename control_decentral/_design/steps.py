@@ -11,33 +11,33 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.arrays import Array
+from .._base.checks import listing
+from .._base.memory import TooLargeError
 from .._call.run import OutOfTimeError, Run
 from .._check.verify import Verified
 from .._lmi.sharing import shared_blocks
-from .._model.channels import COST
-from .._model.checks import listing
-from .._model.condition import cost_condition
-from .._model.describe import Problem
-from .._model.dynamics import Dynamics
-from .._model.plant import LARGE
-from .._model.regions import ModelBox, loops_over, own_regions
-from .._model.requirements import Goal
-from .._model.sets import ScenarioSet, hulls
-from .._model.stations import Anatomy, stations_of
-from .._model.task import Task
+from .._loop.channels import COST
+from .._loop.condition import cost_condition
+from .._loop.plant import LARGE
+from .._loop.sets import ScenarioSet, hulls
+from .._loop.stations import Anatomy, stations_of
+from .._loop.task import Task
+from .._measure.regions import ParameterBox, loops_over, own_regions
+from .._measure.worst import WorstPlantSearch
 from .._prove.common import GRAMIAN_STATES
-from .._prove.worst import Landscape
-from .._tune.blueprints import build_form
+from .._read.problem import Problem
+from .._spec.dynamics import Dynamics
+from .._spec.requirements import Goal
 from .._tune.forms import Form
 from .._tune.large import is_sketchable
+from .._tune.standard_forms import build_form
 from .._tune.tuner import Optimum
 from ..conic import Solution, Status
-from ..conic._settings import TooLargeError
 from .common_bound import CommonBound, best_of
 from .convex import ConvexDesign, Outcome
-from .diagnosis import convex_failure, obstacle, unweighted
-from .failures import search_failure, without_runaways
-from .integral import require_integral_action
+from .explain.diagnosis import convex_failure, obstacle, unweighted
+from .explain.failures import search_failure, without_runaways
+from .explain.integral import require_integral_action
 from .large import can_prove_cells, search_for
 from .proofs import Proofs
 from .refinement import RESERVE, Refinement, Trial
@@ -72,9 +72,9 @@ def covering(problem: Problem, design: Callable[[Problem], Design]) -> Design:
     """
     for _ in range(WIDENINGS + 1):
         found, model = design(problem), own_regions(problem)[0]
-        if problem.family is None or not isinstance(model, ModelBox):
+        if problem.family is None or not isinstance(model, ParameterBox):
             return found
-        landscape = Landscape(
+        landscape = WorstPlantSearch(
             model, loops_over(model, found.verified.controller, COST), cost_condition(model.discrete)
         )
         worst = landscape.search(EFFORT)

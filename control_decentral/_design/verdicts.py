@@ -10,17 +10,17 @@ from scipy import sparse
 from .._base.arrays import Array, to_dense
 from .._check.definite import EPS
 from .._check.witness import has_growing_mode, has_pole_outside, least_gains, parts_of, poles_of
-from .._model.channels import COST, Channel, Controls
-from .._model.condition import Condition, stability_condition
-from .._model.feedback import Feedback, Loop
-from .._model.loops import Closing
-from .._model.regions import Place, Region, loops_over
-from .._model.requirements import Goal
-from .._model.robustness import Margins, disk_condition
-from .._prove.exact import DOUBLING_ORDER, exact_cost, is_surely_unstable, units_of
-from .._prove.measures import BATCH, RESONANCES, PeakGain, band_edges, direct_responses
-from .._prove.structured import structured_peaks
-from .._prove.worst import Landscape, sample_points
+from .._loop.channels import COST, Channel, Controls
+from .._loop.condition import Condition, stability_condition
+from .._loop.feedback import Feedback, Loop
+from .._loop.loops import Closing
+from .._measure.exact import DOUBLING_ORDER, exact_cost, is_surely_unstable, units_of
+from .._measure.measures import BATCH, RESONANCES, GainMeter, band_edges, direct_responses
+from .._measure.regions import Place, Region, loops_over
+from .._measure.structured import structured_peaks
+from .._measure.worst import WorstPlantSearch, sample_points
+from .._spec.requirements import Goal
+from .._spec.robustness import Margins, disk_condition
 
 #: The share of a full search for the worst plant that each requirement gets.
 EFFORT = 1 / 4
@@ -64,7 +64,7 @@ def worst_figure(
     condition, found, samples = goal.condition, [], [(place.region, place.point[None]) for place in also]
     for region in regions:
         loops = loops_over(region, controller, condition.channel)
-        worst = Landscape(region, loops, condition).search(EFFORT, pause).worst
+        worst = WorstPlantSearch(region, loops, condition).search(EFFORT, pause).worst
         count = int(np.clip(WORK / loops.order**3, 2, CORNERS))
         samples.append(
             (region, np.unique(np.vstack([worst, *sample_points(region, count, count // 4)]), axis=0))
@@ -86,7 +86,7 @@ def is_broken(reached: Reached, controller: Feedback, pause: Callable[[], object
     goal, figure, place = reached
     condition, discrete, period = goal.condition, place.region.discrete, float(place.region.dt or 1)
     # A region that reaches further right, like that of MaxFrequency, may hold unstable poles.
-    if condition.shift <= discrete and is_unstable(place, controller, pause):
+    if condition.region.shift <= discrete and is_unstable(place, controller, pause):
         return True
     loop, terms = (each.map(to_dense) for each in loop_at(place, controller, condition.channel))
     if condition.bounds_variance and not discrete and (abs(loop.D) > SHAKE * terms.D).any():
@@ -194,7 +194,7 @@ def _continuous(poles: Array, discrete: bool, period: float) -> Array:
 
 def _modal_peaks(loops: Loop, discrete: bool) -> Array:
     """Return each loop's gain at the frequency at which its modes put the peak; inf if it is unstable."""
-    peaks = PeakGain(discrete, 1.0, band_edges(loops.X[0], discrete))(loops)
+    peaks = GainMeter(discrete, 1.0, band_edges(loops.X[0], discrete))(loops)
     frequencies = np.take_along_axis(peaks.frequencies, peaks.values.argmax(axis=1)[:, None], 1)
     if not peaks.values.max() < np.inf:
         return np.exp(peaks.values.max(axis=1))

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from .._base.arrays import Array, row_norms, scaled
-from .._model.plant import LARGE, Plant
+from .._loop.plant import LARGE, Plant
 
 #: Steps of Osborne's balancing. The count is fixed, since a stopping test could depend on the units.
 STEPS = 16

@@ -9,10 +9,10 @@ import pylops
 from scipy import sparse
 
 from .._base.arrays import Array, khatri_rao
+from .._base.memory import require_memory
 from ..conic import Constraint, PSDCone, Settings
 from ..conic._local import INDEX_COPIES
 from ..conic._normal import ROW_COPIES
-from ..conic._settings import require_memory
 from ..operators._packing import Packing
 from .cliques import Cliques
 from .inequalities import Lmi
@@ -69,7 +69,9 @@ def split_over_cliques(
         return None
     floats = sum(len(entries) * _floats(each) for entries, each in zip(all_entries, all_cliques, strict=True))
     largest = max(each.sizes.max() for each in all_cliques)
-    require_memory(floats, settings, f"The design over cliques of up to {largest} rows", at_least=True)
+    require_memory(
+        floats, settings.memory_limit, f"The design over cliques of up to {largest} rows", at_least=True
+    )
     for entries, cliques in zip(all_entries, all_cliques, strict=True):
         overlaps = cliques.overlaps()
         for rows, columns, unknowns, values in entries:

@@ -11,8 +11,8 @@ import numpy as np
 
 from .._base.arrays import Array, row_norms, scaled
 from .._base.lyapunov import Lyapunov
-from .._model.condition import Condition, stability_condition
-from .._model.plant import Plant
+from .._loop.condition import Condition, stability_condition
+from .._loop.plant import Plant
 from .balance import Balance, balance, neutral_balance
 from .scale import MeanPlant, Scale, rough_scale
 
@@ -73,11 +73,11 @@ def forced_regulator(
         gain = MeanPlant(_weighted(hurried, boost * weights), discrete, own).regulator()
         if gain is not None and serves(gain) and (scale := MeanPlant(plant, discrete, own).scale(gain)):
             return Regulator(gain, scale)
-    brisk = brisk_regulator(plant, sizes, discrete)
+    brisk = high_gain_regulator(plant, sizes, discrete)
     return brisk if brisk.gain is not None and plain.scale.cost < IDLE * brisk.scale.cost else plain
 
 
-def brisk_regulator(plant: Plant, sizes: Plant, discrete: bool) -> Regulator:
+def high_gain_regulator(plant: Plant, sizes: Plant, discrete: bool) -> Regulator:
     """Return an LQR that moves each mode by about its own rate, or by more if the weights ask that."""
     weights = _unit_weights(sizes)
     units = balance(_weighted(sizes, weights))
@@ -121,7 +121,7 @@ def paced(sizes: Plant, discrete: bool, conditions: Sequence[Condition]) -> Plan
 
 def least_decay(discrete: bool, conditions: Sequence[Condition]) -> float:
     """Return how far inside the boundary the slowest pole must lie."""
-    return max([0.0, *(discrete - each.shift for each in conditions)])
+    return max([0.0, *(discrete - each.region.shift for each in conditions)])
 
 
 def _unit_weights(sizes: Plant) -> Array:

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from .._base.arrays import Array, Matrix, diagonal, join, row_norms, scaled, to_dense, transpose, zeros
-from .._model.condition import Condition
-from .._model.plant import Plant
-from .relaxation import Factors
+from .._loop.condition import Condition
+from .._loop.plant import Plant
+from .relaxation import Dyads
 
 #: A design in discrete time keeps its poles this far from z = 1, since A is only known to its rounding.
 CLEARANCE = 2e-13
@@ -27,7 +27,7 @@ class Lmi(NamedTuple):
     column: Matrix | None
 
 
-class Margins(NamedTuple):
+class Slack(NamedTuple):
     """`pad` is taken off the diagonal of the state rows, and `strictness` times their size off the others.
 
     `sizes` are those of the state rows.
@@ -51,8 +51,8 @@ class LmiBuilder:
     outputs: int
     lift: Matrix
     scalars: Array
-    factors: Factors | None
-    margins: Margins
+    factors: Dyads | None
+    margins: Slack
     equilibrate: bool
 
     def __post_init__(self) -> None:
@@ -66,14 +66,17 @@ class LmiBuilder:
         """Return the inequality, with each row scaled to unit size."""
         condition, V = self.condition, self._states
         clearance = CLEARANCE * (self.discrete and self._inputs.shape[0] > 0)
-        F = plants.shifted(condition.shift - self.discrete - clearance).A @ V - plants.B2 @ self._inputs
+        F = (
+            plants.shifted(condition.region.shift - self.discrete - clearance).A @ V
+            - plants.B2 @ self._inputs
+        )
         if self._outputs:
             F = join([[F], [plants.C1 @ V - plants.D12 @ self._inputs]])
             V = self._placed(V, 0, F.shape[-2])
         terms = self._relaxed_terms(F, V, self.factors) if self.factors else self._terms(F, V)
         order = terms[0][0].shape[-2]
         border = self.margins.strictness * self._border_sizes(self.factors) if self.factors else np.zeros(0)
-        pad = np.r_[np.tile(self.margins.pad, len(condition.M)), np.zeros(self._outputs), border]
+        pad = np.r_[np.tile(self.margins.pad, len(condition.region.M)), np.zeros(self._outputs), border]
         outputs = self._output_sizes(order)
         offset, column = diagonal(-pad - self.margins.strictness * outputs, V), None
         if condition.noisy:
@@ -88,16 +91,16 @@ class LmiBuilder:
 
     def _terms(self, F: Matrix, V: Matrix) -> list[tuple[Matrix, Matrix]]:
         """Return one term for each row of M. W3 stands in for K W1 K', so the quadratic part is linear."""
-        M, curvature = self.condition.M, self.condition.curvature
+        M, curvature = self.condition.region.M, self.condition.region.curvature
         units = [_stacked(unit, F) for unit in np.eye(len(M))]
         return [
             (-unit, _stacked(row, V) + curvature / 2 * unit if curvature else _stacked(row, V))
             for row, unit in zip(M, units, strict=True)
         ]
 
-    def _relaxed_terms(self, F: Matrix, V: Matrix, factors: Factors) -> list[tuple[Matrix, Matrix]]:
+    def _relaxed_terms(self, F: Matrix, V: Matrix, factors: Dyads) -> list[tuple[Matrix, Matrix]]:
         """Border the inequality with rows for the quadratic part, and with one for each multiplier."""
-        M, curvature, states = self.condition.M, self.condition.curvature, self._states
+        M, curvature, states = self.condition.region.M, self.condition.region.curvature, self._states
         F = F[0] if F.ndim == 3 else F
         n, count = states.shape[0], len(factors.owners)
         top = len(M) * V.shape[0]
@@ -127,13 +130,15 @@ class LmiBuilder:
         terms[0] = terms[0][0] + (pick - moved) / 2, terms[0][1] + pick + moved
         return terms + corners
 
-    def _border_sizes(self, factors: Factors) -> Array:
+    def _border_sizes(self, factors: Dyads) -> Array:
         """Return sizes for the relaxation's rows. No noise reaches them, so they are padded to be strict."""
-        count, corners = len(self.condition.M), row_norms(self._states) ** 2
+        count, corners = len(self.condition.region.M), row_norms(self._states) ** 2
         multipliers = row_norms(scaled(factors.b, self.margins.sizes**-0.5).T) ** -2 * min(
             1, len(corners) / max(len(factors.owners), 1)
         )
-        return np.r_[np.tile(corners, count * bool(self.condition.curvature)), np.tile(multipliers, count)]
+        return np.r_[
+            np.tile(corners, count * bool(self.condition.region.curvature)), np.tile(multipliers, count)
+        ]
 
     def _row_scale(self, terms: list[tuple[Matrix, Matrix]]) -> Array:
         sizes = sum(row_norms(U) * row_norms(T) for U, T in terms) + self._output_sizes(terms[0][0].shape[-2])
@@ -155,11 +160,11 @@ class LmiBuilder:
         return join([[zeros(start, width, matrix)], [matrix], [zeros(order - start - height, width, matrix)]])
 
 
-def scalar_count(condition: Condition, factors: Factors | None) -> int:
+def scalar_count(condition: Condition, factors: Dyads | None) -> int:
     """Return how many scalar unknowns a condition brings."""
     if condition.variance is not None:
         return 0
-    return len(condition.M) * (len(factors.owners) if factors else 0) + (condition.gamma is not None)
+    return len(condition.region.M) * (len(factors.owners) if factors else 0) + (condition.gamma is not None)
 
 
 def _stacked(weights: Iterable[float], matrix: Matrix) -> Matrix:

@@ -23,14 +23,14 @@ from .._base.arrays import (
     transpose,
     zeros,
 )
+from .._base.memory import require_memory
 from .._check.proof import Proof, Relaxation
-from .._model.condition import Condition
-from .._model.loops import LoopSet
-from .._model.plant import Plant
+from .._loop.condition import Condition
+from .._loop.loops import LoopSet
+from .._loop.plant import Plant
 from ..conic import ConicProblem, Constraint, NonnegativeCone, PSDCone, Settings, Solution, ZeroCone
 from ..conic._normal import GRAM_COPIES, ROW_COPIES
 from ..conic._problem import stored_matrix
-from ..conic._settings import require_memory
 from ..operators import SparsitySelector
 from ..operators._blocks import DiagonalBlocks
 from ..operators._columns import WithColumn
@@ -40,7 +40,7 @@ from ..operators._selector import Embedding
 from ..operators._substituted import Substituted
 from ..operators._terms import Terms
 from .chordal import split_over_cliques
-from .inequalities import Lmi, LmiBuilder, Margins, scalar_count
+from .inequalities import Lmi, LmiBuilder, Slack, scalar_count
 from .relaxation import rank_one_factors
 from .scale import Scale
 from .sharing import Sharing
@@ -142,9 +142,9 @@ class CommonProgram:
         for condition, own in zip(self._conditions, self._scalars, strict=True):
             if condition.variance is not None:
                 continue
-            sizes = scale.states**2 * (scale.rates + abs(condition.shift - discrete))
+            sizes = scale.states**2 * (scale.rates + abs(condition.region.shift - discrete))
             pad = padding.cost * scale.pad if condition.is_cost else padding.others * sizes
-            margins, equilibrate = Margins(pad, padding.others, sizes), not self._as_published
+            margins, equilibrate = Slack(pad, padding.others, sizes), not self._as_published
             self._builders.append(
                 LmiBuilder(condition, discrete, outputs, matrix, own, self._factors, margins, equilibrate)
             )
@@ -191,7 +191,7 @@ class CommonProgram:
                 multipliers = scalars[: len(build.multiplier_units)] * build.multiplier_units
                 closed = sparse.csr_array(c[: len(states)] - to_sparse(gain).T @ c[len(states) :])
                 relaxation = Relaxation(
-                    b, closed, owners, multipliers.reshape(len(build.condition.M), len(owners))
+                    b, closed, owners, multipliers.reshape(len(build.condition.region.M), len(owners))
                 )
             proof = Proof(build.condition, W, relaxation)
             proofs.append(proof if build.condition.gamma is None else proof.times(1 / scalars[-1]))
@@ -345,13 +345,13 @@ class CommonProgram:
             return
         relaxed = 0 if self._factors is None else n * self.subject.discrete + len(self._factors.owners)
         rows = [
-            len(condition.M) * (n + relaxed)
+            len(condition.region.M) * (n + relaxed)
             + self.subject.mean(False).C1.shape[0] * (condition.gamma is not None)
             for condition in self._conditions
         ]
         floats = GRAM_COPIES * unknowns**2 + vertices * sum(ROW_COPIES * r**2 + 8 * r * order for r in rows)
         what = f"The design for {n} states, with {unknowns:.0f} unknowns in its structure,"
-        require_memory(floats + 12 * order**2, self._settings, what)
+        require_memory(floats + 12 * order**2, self._settings.memory_limit, what)
 
 
 def _substituted(constraint: Constraint, substitution: Matrix) -> Constraint:

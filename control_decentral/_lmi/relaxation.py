@@ -16,7 +16,7 @@ LARGE_PIECE, SPARSE_PIECE = 64 * 64, 0.1
 NEGLIGIBLE = 1e-14
 
 
-class Factors(NamedTuple):
+class Dyads(NamedTuple):
     """Sparse `b` (n, terms) and `c` (n + m, terms), and the parameter that owns each term."""
 
     b: Matrix
@@ -24,12 +24,12 @@ class Factors(NamedTuple):
     owners: Array
 
 
-def rank_one_factors(box: Subject, scale: Scale) -> Factors:
+def rank_one_factors(box: Subject, scale: Scale) -> Dyads:
     """Factor each connected piece of each direction, in scaled units. Pieces of one shape go in one batch."""
     parameter, row, column, value = box.entries
     n, units = len(scale.states), np.r_[scale.states, scale.inputs]
     if not len(value):
-        return Factors(sparse.csr_array((n, 0)), sparse.csr_array((len(units), 0)), parameter)
+        return Dyads(sparse.csr_array((n, 0)), sparse.csr_array((len(units), 0)), parameter)
     value = value * units[column] / units[row]
     # Each row and each column of each direction is a node, and each entry an edge.
     ends = np.r_[parameter * 2 * len(units) + row, (2 * parameter + 1) * len(units) + column]
@@ -61,7 +61,7 @@ def rank_one_factors(box: Subject, scale: Scale) -> Factors:
             (_columns(b, rows[k], n), _columns(c, columns[k], len(units)), parameter[here[first[k]]])
         )
     bs, cs, owners = zip(*parts, strict=True)
-    return Factors(sparse.hstack(bs, "csr"), sparse.hstack(cs, "csr"), np.concatenate(owners))
+    return Dyads(sparse.hstack(bs, "csr"), sparse.hstack(cs, "csr"), np.concatenate(owners))
 
 
 def _number(piece: Array, index: Array) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ import numpy as np
 from .._base.arrays import Array, diagonal, transpose
 from .._call.run import Run
 from .._check.definite import definite
-from .._model.plant import LARGE
+from .._loop.plant import LARGE
 from ..conic import Settings, Solution, Status
 from .program import Padding, Program
 from .scale import Scale

@@ -7,7 +7,7 @@ import numpy as np
 from .._base.arrays import Array, row_norms, scaled
 from .._base.lyapunov import Lyapunov
 from .._base.riccati import regulator
-from .._model.plant import Plant
+from .._loop.plant import Plant
 from .balance import Balance
 
 #: No state counts as smaller than this fraction of the largest, after balancing.

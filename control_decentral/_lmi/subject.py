@@ -8,12 +8,12 @@ from typing import TypeAlias
 import numpy as np
 
 from .._base.arrays import Array, in_form, zeros
-from .._model.condition import Condition
-from .._model.feedback import Feedback, Loop
-from .._model.loops import LoopSet
-from .._model.plant import Plant
-from .._model.sets import BoxSet, Hull
-from .._model.task import Task
+from .._loop.condition import Condition
+from .._loop.feedback import Feedback, Loop
+from .._loop.loops import LoopSet
+from .._loop.plant import Plant
+from .._loop.sets import BoxSet, Hull
+from .._loop.task import Task
 from .sharing import equalized
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .._base.arrays import Array, Matrix
-from .._model.task import Task
+from .._loop.task import Task
 from .scale import Scale
 
 

@@ -9,15 +9,15 @@ import pylops
 from scipy.linalg import block_diag
 
 from .._base.arrays import Array, join, plus_transpose, row_norms, scaled, stacked
+from .._base.memory import require_memory
 from .._check.proof import Dependence, Proof
 from .._lmi.program import Candidate, Padding
 from .._lmi.scale import Scale
 from .._lmi.subject import ClosedLoops
-from .._model.condition import Condition
-from .._model.loops import HullLoops
+from .._loop.condition import Condition
+from .._loop.loops import HullLoops
 from ..conic import ConicProblem, Constraint, NonnegativeCone, PSDCone, Settings
 from ..conic._normal import GRAM_COPIES, ROW_COPIES
-from ..conic._settings import require_memory
 from ..operators._packing import Packing
 from ..operators._restricted import RestrictedLyapunov
 from ..operators._terms import Terms
@@ -70,7 +70,7 @@ class AffineProgram:
         t, n, packing = self._scale.states, len(self._pad), self._packing
         d, order = packing.size, packing.order
         floats = GRAM_COPIES * d**2 + 5 * d * len(self._extremes) + len(vertices) * ROW_COPIES * 2 * n * order
-        require_memory(floats, self._settings, "A parameter-dependent Lyapunov matrix")
+        require_memory(floats, self._settings.memory_limit, "A parameter-dependent Lyapunov matrix")
         (X, B1, _, _), identity = self._loops.take(vertices).in_units(t), np.eye(n)
         weights = np.c_[np.ones(len(vertices)), self._loops.corners(vertices) @ self._features]
         U, T = np.zeros((2, len(vertices), 2 * n, order))

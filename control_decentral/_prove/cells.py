@@ -14,13 +14,13 @@ import numpy as np
 from .._base.arrays import Array
 from .._call.run import Run
 from .._check.cells import Cell, CellInequality, CellProof, holds_sparse
-from .._model import bernstein
-from .._model.bernstein import Edge, Shape
-from .._model.condition import Condition
-from .._model.loops import LoopSet
-from .._model.net import Net
-from .corners import Padding, UnfitCornerError, paddings
-from .trial import Trial, can_halve
+from .._loop import bernstein
+from .._loop.bernstein import Edge, Shape
+from .._loop.condition import Condition
+from .._loop.loops import LoopSet
+from .._loop.net import Net
+from .corners import CornerPadding, UnfitCornerError, paddings
+from .trial import CellTest, can_halve
 
 #: The bound is to be within the first share of the worst cost up to `TIGHT_ORDER` states, and the second
 #: above.
@@ -79,7 +79,7 @@ class _Node:
     piece: int
     net: Net
     depth: int
-    padding: Padding | None = None
+    padding: CornerPadding | None = None
     #: About the bound that the parent could have had.
     outlook: float = np.inf
     cell: Cell | None = None
@@ -210,7 +210,7 @@ class CellSearch:
                 return
             pending.extend(node.halved(edge, node.outlook))
 
-    def _is_hopeful(self, node: _Node, trial: Trial, share: float) -> bool:
+    def _is_hopeful(self, node: _Node, trial: CellTest, share: float) -> bool:
         shape = node.net.shape
         return not can_halve(shape) or trial.shortfall(self._target(share)) < HOPELESS * len(
             bernstein.edges(shape)
@@ -227,7 +227,7 @@ class CellSearch:
     def _is_full(self) -> bool:
         return 8 * self._floats > self._run.settings.memory_limit / 2
 
-    def _chosen(self, node: _Node, share: float) -> Trial:
+    def _chosen(self, node: _Node, share: float) -> CellTest:
         """Return the cell's matrices, under the padding that it inherits or the most promising new one."""
         net, edges = (
             node.net,
@@ -236,9 +236,9 @@ class CellSearch:
         renewed = net.order <= SMALL_ORDER and node.depth % (RENEWAL * edges) == 0 and node.cell is None
         if node.padding is not None and not renewed:
             return self._trial(node, node.padding)
-        trials = list[Trial]()
+        trials = list[CellTest]()
 
-        def shortfall(trial: Trial) -> float:
+        def shortfall(trial: CellTest) -> float:
             # Each trial may raise the highest cost, and so the target.
             return trial.shortfall(self._target(share))
 
@@ -255,10 +255,10 @@ class CellSearch:
         node.padding = trial.padding
         return trial
 
-    def _trial(self, node: _Node, padding: Padding) -> Trial:
+    def _trial(self, node: _Node, padding: CornerPadding) -> CellTest:
         solves, order = padding.solves, node.net.order
         try:
-            trial = Trial(node.net, self._condition, self._discrete, padding, padding.fit(node.net))
+            trial = CellTest(node.net, self._condition, self._discrete, padding, padding.fit(node.net))
         except UnfitCornerError as error:
             self._worst = Corner(node.piece, error.point)
             raise
@@ -273,7 +273,7 @@ class CellSearch:
                 raise UnfitCornerError(node.net.points[costliest])
         return trial
 
-    def _test(self, node: _Node, trial: Trial, share: float) -> bool:
+    def _test(self, node: _Node, trial: CellTest, share: float) -> bool:
         """Try the paddings that a target allows.
 
         Keep the matrices if they pass, and lower the cell's bound.
@@ -289,7 +289,7 @@ class CellSearch:
                     return True
         return False
 
-    def _weakest(self, node: _Node, trial: Trial, share: float) -> Edge | None:
+    def _weakest(self, node: _Node, trial: CellTest, share: float) -> Edge | None:
         """Return the edge along which to halve a cell, or None if that would not help."""
         shape, target = node.net.shape, self._target(share)
         if not can_halve(shape) or node.depth >= DEPTH * len(bernstein.edges(shape)):

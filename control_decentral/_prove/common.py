@@ -10,6 +10,7 @@ import numpy as np
 
 from .._base.arrays import Array, scaled
 from .._base.lyapunov import Lyapunov, change
+from .._base.memory import TooLargeError
 from .._call.run import Run
 from .._check.proof import Proof
 from .._check.verify import AnyProof, Verified
@@ -20,11 +21,11 @@ from .._lmi.scale import MeanPlant, Scale, rough_scale
 from .._lmi.subject import ClosedLoops
 from .._lmi.unknowns import block_lift
 from .._lmi.working_set import first_vertices, least_multiple
-from .._model.condition import Condition, cost_condition
-from .._model.loops import LoopSet
-from ..conic._settings import TooLargeError, for_method
+from .._loop.condition import Condition, Variance, cost_condition
+from .._loop.loops import LoopSet
+from .._measure.exact import units_of
+from ..conic._settings import for_method
 from .affine import AffineProgram, can_depend
-from .exact import units_of
 from .span import SpanProgram, relaxed_proofs
 
 logger = logging.getLogger(__name__)
@@ -51,7 +52,7 @@ class CommonSearch:
     ) -> None:
         self._loops, self._wanted, self._run, self._groups = loops, condition, run, groups
         # A limit on a variance is proved by making that variance's bound as low as it goes.
-        self.condition = replace(condition, variance=None)
+        self.condition = replace(condition, measure=Variance()) if condition.bounds_variance else condition
         self.subject, self.settings = ClosedLoops(loops, condition), for_method(run.settings, "interior")
         fits = working is not None and working.max() < self.subject.count and not self.subject.relaxed
         self.working = working if fits and working is not None else first_vertices(self.subject)

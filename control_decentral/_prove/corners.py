@@ -11,14 +11,14 @@ import numpy as np
 from .._base.arrays import Array, plus_transpose, scaled, stacked, to_dense
 from .._base.lyapunov import Doubling
 from .._base.riccati import regulator
-from .._model import bernstein
-from .._model.condition import Condition
-from .._model.feedback import Loop
-from .._model.net import Net
-from .exact import units_of
+from .._loop import bernstein
+from .._loop.condition import Condition
+from .._loop.feedback import Loop
+from .._loop.net import Net
+from .._measure.exact import units_of
 
 #: The noise or weight that a state gets if the loop's own miss it, as a share of the largest.
-CARE = 1e-6
+REGULARIZATION = 1e-6
 #: The share of its diagonal that is added to a Gramian before it shapes E.
 RIDGE = 1e-2
 #: A tailored padding gives each direction at least this share of the mean.
@@ -45,7 +45,7 @@ class Fit(NamedTuple):
     reach: float
 
 
-class Padding:
+class CornerPadding:
     """One choice of E, for the loop or for its dual. It keeps what it has solved, as cells share corners."""
 
     def __init__(self, condition: Condition, transposed: bool, units: Array, E: Array, price: Array) -> None:
@@ -62,7 +62,7 @@ class Padding:
         """The number of corners solved so far."""
         return len(self._solved)
 
-    def tailored(self, defects: Array) -> "Padding":
+    def tailored(self, defects: Array) -> "CornerPadding":
         """Return the padding that covers a stack of defects cheaply: their root mean square, at its price."""
         root = np.linalg.cholesky(self._price).T
         priced = (root / self._units) @ defects @ (root / self._units).T
@@ -72,7 +72,7 @@ class Padding:
             return self
         sizes = np.sqrt(np.maximum(squares / squares[-1], 0))
         factor = np.linalg.solve(root, axes * np.sqrt(sizes + FLOOR * sizes.mean()))
-        return Padding(self._condition, self.transposed, self._units, factor @ factor.T, self._price)
+        return CornerPadding(self._condition, self.transposed, self._units, factor @ factor.T, self._price)
 
     def fit(self, net: Net) -> Fit:
         """Return the matrices of a cell whose net is centred, or raise at a corner that has none."""
@@ -98,12 +98,14 @@ class Padding:
     def _solve(self, loops: Loop) -> tuple[Array, Array, Array, Array]:
         """Return base, spare, the output injection and the reach, which is 0 at a corner that fails."""
         (count, n, _), condition = loops.X.shape, self._condition
-        equations = Doubling(loops.X, condition.curvature)
+        equations = Doubling(loops.X, condition.region.curvature)
         nothing, reach = np.zeros((count, n, 0)), np.where(equations.stable, np.inf, 0)
         if not equations.stable.all():
             return loops.X, loops.X, nothing, reach
         if condition.gamma is not None:
-            return self._bounded_real(_bilinear(loops) if condition.curvature else loops, condition.gamma)
+            return self._bounded_real(
+                _bilinear(loops) if condition.region.curvature else loops, condition.gamma
+            )
         solve = equations.refined if n < 100 else equations.covariance
         base = solve(loops.B @ loops.B.mT) if condition.noisy else np.zeros(loops.X.shape)
         return base, solve(self._E), nothing, reach
@@ -131,12 +133,12 @@ class Padding:
         return base, spare, injection, np.where(growth > 0, 0.5 / growth, ample + 1)
 
 
-def paddings(net: Net, condition: Condition) -> list[Padding]:
+def paddings(net: Net, condition: Condition) -> list[CornerPadding]:
     """Return the choices of E for a cell: for the loop and its dual, each Gramian or its inverse."""
     units = units_of(net.sizes)
     t, rates = units.states, units.rates
     X, B, C, _ = dense_loops(net).map(lambda each: each.mean(axis=0) if each.ndim == 3 else each).in_units(t)
-    equations, found = Doubling(X[None], condition.curvature), []
+    equations, found = Doubling(X[None], condition.region.curvature), []
     if equations.stable[0]:
         L, P = (
             equations.covariance(_cared(B @ B.T, rates))[0],
@@ -150,10 +152,10 @@ def paddings(net: Net, condition: Condition) -> list[Padding]:
             for shape in (None, other) if transposed else (other, None):
                 try:
                     E = own if shape is None else plus_transpose(np.linalg.inv(shape)) / 2
-                    found.append(Padding(condition, transposed, 1 / t if transposed else t, E, other))
+                    found.append(CornerPadding(condition, transposed, 1 / t if transposed else t, E, other))
                 except np.linalg.LinAlgError:
                     continue
-    return found or [Padding(condition, False, t, np.diag(rates), np.diag(1 / rates))]
+    return found or [CornerPadding(condition, False, t, np.diag(rates), np.diag(1 / rates))]
 
 
 def dense_loops(net: Net) -> Loop:
@@ -162,7 +164,7 @@ def dense_loops(net: Net) -> Loop:
 
 
 def _cared(matrix: Array, rates: Array) -> Array:
-    level = CARE * (matrix.diagonal() / rates).max()
+    level = REGULARIZATION * (matrix.diagonal() / rates).max()
     return matrix + np.diag((level or 1.0) * rates)
 
 

@@ -20,17 +20,17 @@ from .._base.workers import results
 from .._call.run import Run
 from .._check.cells import CHECK_COPIES, Cell, CellInequality, CellProof, holds_sparse
 from .._check.ledger import Ledger
-from .._model import bernstein
-from .._model.bernstein import Edge, Shape
-from .._model.condition import Condition
-from .._model.feedback import Loop
-from .._model.loops import LoopSet
-from .._model.net import Net
+from .._loop import bernstein
+from .._loop.bernstein import Edge, Shape
+from .._loop.condition import Condition
+from .._loop.feedback import Loop
+from .._loop.loops import LoopSet
+from .._loop.net import Net
+from .._measure.exact import exact_cost, units_of
+from .._measure.sketch import FEW_MIXTURES, STEPS, is_worth_sketching, sketch_for
 from .cells import TIGHT_ORDER, Corner, Tiling
 from .corners import UnfitCornerError
-from .exact import exact_cost, units_of
 from .shifted import Recipe, ShiftedPadding
-from .sketch import FEW_MIXTURES, STEPS, is_worth_sketching, sketch_for
 from .trial import can_halve
 
 logger = logging.getLogger(__name__)

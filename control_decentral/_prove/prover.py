@@ -7,8 +7,8 @@ from .._base.arrays import Array
 from .._call.run import OutOfTimeError, Run
 from .._check.ledger import Ledger
 from .._check.verify import AnyProof, Verified
-from .._model.condition import Condition
-from .._model.loops import LoopSet
+from .._loop.condition import Condition
+from .._loop.loops import LoopSet
 from .affine import can_depend
 from .cells import GOAL, CellSearch, Corner, Tiling, is_affordable
 from .common import CommonSearch
@@ -39,7 +39,7 @@ class Finding(NamedTuple):
     tight: bool = False
     note: str = ""
     #: Whether cells were tried, and were stopped by the loop itself: by rounding, or by a mode at the edge.
-    is_delicate: bool = False
+    is_marginal: bool = False
 
 
 class Prover:
@@ -113,7 +113,7 @@ class Prover:
         self.working = search.working
         best = min(filter(None, found), key=lambda each: each.bound, default=None)
         if best and self.constant and condition.is_cost and best.bound <= highest * (1 + GOAL):
-            return finding._replace(verified=best, tight=True, note="", is_delicate=False)
+            return finding._replace(verified=best, tight=True, note="", is_marginal=False)
         return finding._replace(verified=best)
 
     def _by_cells(self, loops: LoopSet, condition: Condition, highest: float) -> Finding:

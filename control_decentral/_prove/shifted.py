@@ -13,8 +13,8 @@ from scipy import sparse
 
 from .._base.arrays import Array, row_norms
 from .._base.squaring import UnstableError, gramian
-from .._model.feedback import Loop
-from .sketch import Response, Sketch
+from .._loop.feedback import Loop
+from .._measure.sketch import Response, Sketch
 
 #: The most sketches that look for a shift, and how close to its share they bring the cost.
 SHIFT_TRIALS, SHIFT_ACCURACY = 12, 0.02

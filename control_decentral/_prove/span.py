@@ -7,15 +7,15 @@ import pylops
 
 from .._base.arrays import Array, plus_transpose, scaled, to_dense
 from .._base.lyapunov import Lyapunov, change
+from .._base.memory import require_memory
 from .._check.proof import Proof, Relaxation
 from .._lmi.program import Candidate, Padding
 from .._lmi.relaxation import rank_one_factors
 from .._lmi.scale import Scale
 from .._lmi.subject import ClosedLoops
-from .._model.condition import Condition
-from .._model.feedback import Loop
+from .._loop.condition import Condition
+from .._loop.feedback import Loop
 from ..conic import ConicProblem, Constraint, PSDCone, Settings
-from ..conic._settings import require_memory
 
 #: The paddings that are tried for a relaxed box, and the most steps of its iteration.
 RELAXED_PADS, RELAXED_STEPS = (1e-5, 1e-3, 1e-1), 80
@@ -89,7 +89,9 @@ class SpanProgram:
     def problem(self, vertices: Array) -> ConicProblem:
         """Return the problem at some vertices, with a span that has grown to suit them."""
         n, count = len(self._rows), len(self._basis) + GRAMIANS + STEPS
-        require_memory((8.0 * count + 40) * len(vertices) * n**2, self._settings, "The span of Gramians")
+        require_memory(
+            (8.0 * count + 40) * len(vertices) * n**2, self._settings.memory_limit, "The span of Gramians"
+        )
         X, noise = self._loops(self.subject.hull.take(vertices))
         matrices = np.concatenate([self._basis, self._proposals(X, noise)])
         self._basis = _orthonormal(matrices)

@@ -6,11 +6,11 @@ import numpy as np
 
 from .._base.arrays import Array, plus_transpose
 from .._check.cells import BATCH, Cell, CellInequality, traces
-from .._model import bernstein
-from .._model.bernstein import Edge, Shape
-from .._model.condition import Condition
-from .._model.net import Net
-from .corners import Fit, Padding
+from .._loop import bernstein
+from .._loop.bernstein import Edge, Shape
+from .._loop.condition import Condition
+from .._loop.net import Net
+from .corners import CornerPadding, Fit
 
 #: The most edges along which a piece may be halved.
 EDGES = 200
@@ -25,10 +25,12 @@ def can_halve(shape: Shape) -> bool:
     return 0 < sum(vertices * (vertices - 1) // 2 for vertices, _ in shape) <= EDGES
 
 
-class Trial:
+class CellTest:
     """One cell under one padding: how much of it a target allows, and how much each edge needs."""
 
-    def __init__(self, net: Net, condition: Condition, discrete: bool, padding: Padding, fit: Fit) -> None:
+    def __init__(
+        self, net: Net, condition: Condition, discrete: bool, padding: CornerPadding, fit: Fit
+    ) -> None:
         self.padding, self.fit, self._condition = padding, fit, condition
         self._net, self._needs = net.transposed() if padding.transposed else net, dict[float, Array]()
         if condition.bounds_variance:
@@ -86,7 +88,7 @@ class Trial:
             self._needs[target] = needs
         return self._needs[target]
 
-    def tailored(self, target: float) -> Padding:
+    def tailored(self, target: float) -> CornerPadding:
         """Return a padding in the shape of this cell's defects."""
         W, n = self._padded(target), self._net.order
         defects = [each for edge in bernstein.edges(self._net.shape) for each in self._defects([edge], W)]

@@ -11,10 +11,10 @@ from .._base.wrapper import Wrapper
 from .._check.certificate import Certificate
 from .._design.assessment import Assessment, deferred_centralized_cost, is_deferred
 from .._design.verdicts import smallest_disk
-from .._model.requirements import Requirement
-from .._model.robustness import disk_margins
-from .._model.sets import hulls
-from .review import analysis_report, verdict
+from .._loop.sets import hulls
+from .._spec.requirements import Requirement
+from .._spec.robustness import disk_margins
+from .text.review import analysis_report, verdict
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -127,7 +127,7 @@ class Analysis(Wrapper[Assessment]):
         -------
         matplotlib.axes.Axes
         """
-        from .plot_costs import plot_costs
+        from .plots.costs import plot_costs
 
         return plot_costs(self._record, verdict(self._record), ax)
 
@@ -150,7 +150,7 @@ class Analysis(Wrapper[Assessment]):
         ValueError
             If the loop has more than 200 states or 40 controls.
         """
-        from .plot_margins import plot_analysis_margins
+        from .plots.margins import plot_analysis_margins
 
         return plot_analysis_margins(self._record, ax)
 

@@ -10,13 +10,13 @@ from control import StateSpace, TransferFunction
 from .._base.arrays import Array, to_dense
 from .._base.wrapper import Wrapper
 from .._check.certificate import Certificate
-from .._model.channels import COST
-from .._model.describe import describe_like
-from .._model.system import signal_names
+from .._loop.channels import COST
+from .._read.describe import describe_like
+from .._spec.system import signal_names
 from ..conic import Solution
 from .record import Record, station_matrices
 from .samples import closed
-from .summaries import controller_report
+from .text.summaries import controller_report
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -192,7 +192,7 @@ class Controller(StateSpace, Wrapper[Record]):
         -------
         matplotlib.axes.Axes
         """
-        from .plot_controller import plot_controller
+        from .plots.controller import plot_controller
 
         return plot_controller(self._record, self.output_labels, self.input_labels, ax)
 
@@ -217,7 +217,7 @@ class Controller(StateSpace, Wrapper[Record]):
         -------
         matplotlib.axes.Axes
         """
-        from .plot_network import plot_network
+        from .plots.network import plot_network
 
         return plot_network(self._record, self.output_labels, positions, ax)
 
@@ -240,7 +240,7 @@ class Controller(StateSpace, Wrapper[Record]):
         ValueError
             If the loop has more than 200 states or 40 controls.
         """
-        from .plot_margins import plot_design_margins
+        from .plots.margins import plot_design_margins
 
         return plot_design_margins(self._record, ax)
 
@@ -261,7 +261,7 @@ class Controller(StateSpace, Wrapper[Record]):
         -------
         matplotlib.axes.Axes
         """
-        from .plot_poles import plot_poles
+        from .plots.poles import plot_poles
 
         return plot_poles(self._record, ax)
 
@@ -304,7 +304,7 @@ class Controller(StateSpace, Wrapper[Record]):
         -------
         matplotlib.axes.Axes
         """
-        from .plot_response import plot_response
+        from .plots.response import plot_response
 
         return plot_response(self._record, disturbance, signals, kind, setpoint, duration, ax)
 

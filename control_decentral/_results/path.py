@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, overload
 from .._base.wrapper import unwrapped
 from .._design.path import links_in_use
 from .controller import Controller
-from .summaries import path_report
+from .text.summaries import path_report
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,7 +46,7 @@ class SparsityPath(Sequence[Controller]):
         -------
         matplotlib.axes.Axes
         """
-        from .plot_costs import plot_path
+        from .plots.costs import plot_path
 
         return plot_path(self.links, self.cost_bounds, ax)
 

@@ -12,7 +12,7 @@ from .._design.proofs import Proofs
 from .._design.steps import static_anatomy
 from .._lmi.program import CommonProgram
 from .._lmi.working_set import tightened
-from .._model.describe import Problem
+from .._read.problem import Problem
 from ..conic import ConicProblem, Settings, Solution, Status
 from .controller import Controller, checked_name
 from .record import Record

@@ -8,9 +8,9 @@ from control import StateSpace
 
 from .._base.arrays import Array, Matrix, nonzeros
 from .._check.verify import Verified
-from .._model.feedback import Loop
-from .._model.stations import Anatomy, Station
-from .._model.task import Task
+from .._loop.feedback import Loop
+from .._loop.stations import Anatomy, Station
+from .._loop.task import Task
 from ..conic import Solution
 
 

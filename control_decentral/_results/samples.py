@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import Array
-from .._model.channels import Channel
-from .._model.feedback import Feedback, Loop
-from .._model.loops import Closing
-from .._model.plant import Plant
-from .._model.regions import ModelBox, Place
-from .._model.sets import Hull, Patch, PlantSet, ScenarioSet, VertexSet
-from .._prove.worst import sample_points
+from .._loop.channels import Channel
+from .._loop.feedback import Feedback, Loop
+from .._loop.loops import Closing
+from .._loop.plant import Plant
+from .._loop.sets import Hull, Patch, PlantSet, ScenarioSet, VertexSet
+from .._measure.regions import ParameterBox, Place
+from .._measure.worst import sample_points
 
 #: Vertices and interior plants are each sampled for this much work, as a count times n^3, up to a count.
 WORK, MOST = 5e7, 100
@@ -63,7 +63,7 @@ def _from_patches(patches: tuple[Patch, ...], count: int) -> list[Plant]:
     tiles = [patch for patch in patches if len(patch.low)]
     lows, highs = np.array([each.low for each in tiles]), np.array([each.high for each in tiles])
     low, high = lows.min(axis=0), highs.max(axis=0)
-    corners, inside = sample_points(ModelBox(("",) * len(low), tiles[0], tiles[0]), max(count, 2), count)
+    corners, inside = sample_points(ParameterBox(("",) * len(low), tiles[0], tiles[0]), max(count, 2), count)
     found = []
     for point in np.vstack([corners, inside[1:]]):
         values = (low * (1 - point) + high * (1 + point)) / 2

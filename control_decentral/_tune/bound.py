@@ -16,11 +16,11 @@ from .._lmi.program import CommonProgram
 from .._lmi.retries import PAD, first_padding
 from .._lmi.scale import Scale
 from .._lmi.working_set import Attempt, screen
-from .._model.condition import Condition
-from .._model.feedback import Loop
-from .._model.loops import HullLoops, LoopSet
-from .._model.plant import Plant
-from .._model.sets import Hull
+from .._loop.condition import Condition
+from .._loop.feedback import Loop
+from .._loop.loops import HullLoops, LoopSet
+from .._loop.plant import Plant
+from .._loop.sets import Hull
 from .._prove.common import CommonSearch
 from ..conic import Settings, Solution
 from .descent import Objective, Value
@@ -156,16 +156,16 @@ def _by_vertices(
     condition: Condition, loops: Loop, discrete: bool, Z: Array, W: Array, scalar: float
 ) -> Loop:
     """Return the gradient by each vertex. `scalar` multiplies the noise."""
-    (count, n, _), M = loops.X.shape, np.array(condition.M)
+    (count, n, _), M = loops.X.shape, np.array(condition.region.M)
     X, B, C, D = (stacked(each, count) for each in loops)
-    X, rows = X - (condition.shift - discrete) * np.eye(n), Z.shape[-1] // len(M)
+    X, rows = X - (condition.region.shift - discrete) * np.eye(n), Z.shape[-1] // len(M)
     F, G = (np.concatenate([X, C], axis=1), np.concatenate([B, D], axis=1)) if rows > n else (X, B)
     blocks = Z.reshape(count, len(M), rows, len(M), rows)
     by_F = (
         2
         * (
             np.einsum("ij,kiajb->kab", M, blocks)[..., :n]
-            + condition.curvature * np.einsum("kiaib->kab", blocks) @ F
+            + condition.region.curvature * np.einsum("kiaib->kab", blocks) @ F
         )
         @ W
     )
@@ -183,15 +183,15 @@ def _by_relaxed(proof: Proof, hull: HullLoops, Z: Array, W: Array, scalar: float
     """
     assert proof.relaxation is not None
     condition, (b, _, owners, _), (X, B, C, D) = proof.condition, proof.relaxation, hull.mean(False)
-    M, n, b = np.array(condition.M), len(X), to_dense(b)
+    M, n, b = np.array(condition.region.M), len(X), to_dense(b)
     rows = n + len(C) * (condition.gamma is not None)
     top = len(M) * rows
-    border = top + len(M) * n * bool(condition.curvature)
+    border = top + len(M) * n * bool(condition.region.curvature)
     by_F, by_c = np.zeros((rows, n)), np.zeros((len(owners), n))
     for i, row in enumerate(M):
         pull = np.sum([weight * Z[:, j * rows :][:, :n] for j, weight in enumerate(row)], axis=0)
-        if condition.curvature:
-            pull = pull + condition.curvature**0.5 * Z[:, top + i * n :][:, :n]
+        if condition.region.curvature:
+            pull = pull + condition.region.curvature**0.5 * Z[:, top + i * n :][:, :n]
         by_F += 2 * pull[i * rows :][:rows] @ W
         by_c -= 2 * pull[border + i * len(owners) :][: len(owners)] @ W
     by_G = 2 * scalar * Z[:rows, :rows] @ np.vstack([B, D])[:rows] if condition.noisy else 0 * B

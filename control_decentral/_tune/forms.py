@@ -12,9 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from .._base.arrays import Array, Matrix, diagonal, in_form
-from .._model.feedback import Feedback
-from .._model.stations import Anatomy, Station
-from .._model.task import Task
+from .._loop.feedback import Feedback
+from .._loop.stations import Anatomy, Station
+from .._loop.task import Task
 
 
 class Entries(NamedTuple):

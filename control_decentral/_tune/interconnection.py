@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._base.arrays import Array, join, picked, scaled, stacked, to_dense
-from .._model.channels import COST, Channel
-from .._model.feedback import Loop
-from .._model.plant import Plant
+from .._loop.channels import COST, Channel
+from .._loop.feedback import Loop
+from .._loop.plant import Plant
 from .forms import Form
 
 

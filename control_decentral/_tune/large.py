@@ -16,17 +16,17 @@ from .._base.arrays import Array, row_norms
 from .._call.run import Run
 from .._lmi.balance import balance
 from .._lmi.scale import rough_scale
-from .._model.describe import Problem
-from .._model.regions import Place
-from .._model.sets import hulls
-from .._prove.sketch import FEW_MIXTURES, MIXTURES, STEPS, is_worth_sketching
-from .._prove.sketched_worst import SketchedLandscape
+from .._loop.sets import hulls
+from .._measure.regions import Place
+from .._measure.sketch import FEW_MIXTURES, MIXTURES, STEPS, is_worth_sketching
+from .._measure.sketched_worst import SketchedWorstPlantSearch
+from .._read.problem import Problem
 from .descent import Descent
 from .forms import FIXED, Entries, Form
 from .objective import Limit
 from .search import TOLERANCE, Search
 from .sketched import SketchedCosts, SparseInterconnection
-from .tuner import CARE, STABILIZING_CARE, Optimum, Tuner
+from .tuner import REGULARIZATION, STABILIZING_REGULARIZATION, Optimum, Tuner
 
 logger = logging.getLogger(__name__)
 
@@ -121,7 +121,7 @@ class SketchedTuner(Tuner):
         act to move it, so a descent barely does. Slow stages therefore make control cheaper, and the
         parameters are carried further along their path.
         """
-        costs = SketchedCosts(self.form, self.plants, parameters, STABILIZING_CARE, FEW_MIXTURES)
+        costs = SketchedCosts(self.form, self.plants, parameters, STABILIZING_REGULARIZATION, FEW_MIXTURES)
         shift, share, idle, zeal = costs.rate / 4, 0.0, 0, 1.0
         most_zeal = (self.plants[0].order / FEW_STATES) ** 2
 
@@ -154,7 +154,7 @@ class SketchedTuner(Tuner):
         return None
 
     def _costs(self, near: Array) -> SketchedCosts:
-        return SketchedCosts(self.form, self.plants, near, self.care, MIXTURES)
+        return SketchedCosts(self.form, self.plants, near, self.regularization, MIXTURES)
 
 
 class SketchedSearch(Search):
@@ -168,11 +168,13 @@ class SketchedSearch(Search):
         self._may_be_dense, self.is_sketched = may_be_dense, True
         self._corners, self._settled = self.plants, list[Optimum]()
 
-    def tuner(self, form: Form, limits: Sequence[Limit] = (), care: float = CARE) -> Tuner:
+    def tuner(
+        self, form: Form, limits: Sequence[Limit] = (), regularization: float = REGULARIZATION
+    ) -> Tuner:
         """Return the descents at the present working plants."""
         if limits or not self.is_sketched:
-            return super().tuner(form, limits, care)
-        return SketchedTuner(form, tuple(self.plants), care=care)
+            return super().tuner(form, limits, regularization)
+        return SketchedTuner(form, tuple(self.plants), regularization=regularization)
 
     def explore(self, form: Form, known: Sequence[Array]) -> list[Optimum]:
         """Stabilize the plant in the middle, and descend at the corner that is then the worst."""
@@ -205,7 +207,7 @@ class SketchedSearch(Search):
         start: Array,
         limits: Sequence[Limit] = (),
         tolerance: float = TOLERANCE,
-        care: float = CARE,
+        regularization: float = REGULARIZATION,
     ) -> Optimum | None:
         """Descend until no worse plant is found. The end of `explore` is as settled as sketches allow."""
         for found in self._settled if not limits else ():
@@ -214,7 +216,7 @@ class SketchedSearch(Search):
                 self._run.expired or not self._add_worse_plants(form, found, ())
             ):
                 return found
-        return super().polished(form, start, limits, tolerance, care)
+        return super().polished(form, start, limits, tolerance, regularization)
 
     def _add_worse_plants(self, form: Form, found: Optimum, limits: Sequence[Limit]) -> bool:
         if limits or not self.is_sketched:
@@ -226,7 +228,9 @@ class SketchedSearch(Search):
         if len(self._regions) == self._regions[0].count == 1:
             return Place(self._regions[0], self._regions[0].centre)
         controller, count = form.controller(parameters), FEW_MIXTURES
-        found = [SketchedLandscape(each, controller, count).search(self._pause) for each in self._regions]
+        found = [
+            SketchedWorstPlantSearch(each, controller, count).search(self._pause) for each in self._regions
+        ]
         worst = int(np.argmax([values[0] for _, values in found]))
         return Place(self._regions[worst], found[worst][0][0])
 

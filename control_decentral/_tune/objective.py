@@ -14,12 +14,12 @@ from .._lmi.forcing import forced_regulator
 from .._lmi.inequalities import CLEARANCE
 from .._lmi.scale import MeanPlant, Scale, rough_scale
 from .._lmi.subject import as_plant
-from .._model.channels import COST
-from .._model.condition import Condition, cost_condition
-from .._model.feedback import Loop
-from .._model.plant import Plant
-from .._prove.exact import units_of
-from .._prove.measures import Gramians, Reading, measure_for
+from .._loop.channels import COST
+from .._loop.condition import Condition, cost_condition
+from .._loop.feedback import Loop
+from .._loop.plant import Plant
+from .._measure.exact import units_of
+from .._measure.measures import Gramians, Reading, meter_for
 from .descent import Value
 from .forms import Form
 from .interconnection import Interconnection
@@ -67,10 +67,10 @@ def by_order(plants: Sequence[Plant]) -> list[Plant]:
 class WorstCase:
     """The objective near some parameters, in units that suit their loops.
 
-    Every state gets `care` times a typical noise and weight, so that no mode can drift to the edge of
-    stability unnoticed. Those are typical of the loop if it is `settled` and stable, else of an LQR that
-    stabilizes the plants, and with `rough` of the balanced plant. The plants come with A - I in discrete
-    time.
+    Every state gets `regularization` times a typical noise and weight, so that no mode can drift to the
+    edge of stability unnoticed. Those are typical of the loop if it is `settled` and stable, else of an LQR
+    that stabilizes the plants, and with `rough` of the balanced plant. The plants come with A - I in
+    discrete time.
 
     `floor` is added to each cost. That moves no optimum, but flattens the logarithm of a cost near zero.
     """
@@ -81,7 +81,7 @@ class WorstCase:
         plants: Sequence[Plant],
         limits: Sequence[Limit],
         near: Array,
-        care: float,
+        regularization: float,
         settled: bool = True,
         rough: bool = False,
         floor: float = 0.0,
@@ -94,7 +94,7 @@ class WorstCase:
             scale = _scale(Interconnection(form, stack, COST), K, self._discrete, settled, rough)
             t, self.rate, self.scale = scale.states, float(np.median(scale.rates)), scale
             term = self._term(stack, cost, t, K)
-            noise, weight = care * scale.pad / t**2, care * scale.cost / len(t)
+            noise, weight = regularization * scale.pad / t**2, regularization * scale.cost / len(t)
             measure = replace(term.measure, noise=noise, weight=weight, shift=-CLEARANCE * self._discrete)
             self._costs.append(term._replace(measure=measure))
         for limit in limits:
@@ -161,7 +161,7 @@ class WorstCase:
 
     def _term(self, stack: Plant, limit: Limit, units: Array, K: Array) -> _Term:
         loops = Interconnection(self._form, stack, limit.condition.channel, units)
-        return _Term(loops, measure_for(limit.condition, self._discrete, loops.loops(K).X[0]), limit, units)
+        return _Term(loops, meter_for(limit.condition, self._discrete, loops.loops(K).X[0]), limit, units)
 
     def _gradients(
         self, parameters: Array, K: Array, readings: list[tuple[_Term, Loop, Reading]], parts: Array

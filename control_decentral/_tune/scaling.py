@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .._base.arrays import Array
-from .._model.condition import Condition
-from .._model.feedback import Loop
-from .._prove.exact import units_of
-from .._prove.measures import measure_for
+from .._loop.condition import Condition
+from .._loop.feedback import Loop
+from .._measure.exact import units_of
+from .._measure.measures import meter_for
 from .descent import Descent, Value
 from .objective import by_scaling, with_scaling
 
@@ -21,7 +21,7 @@ def best_scaling(
 ) -> Condition:
     """Return the condition with the scaling that suits some stacks of its loops, which are not scaled yet."""
     stacks = [each.in_units(units_of(each.pick(0).map(abs)).states) for each in stacks]
-    measures = [measure_for(condition, discrete, each.X[0]) for each in stacks]
+    measures = [meter_for(condition, discrete, each.X[0]) for each in stacks]
 
     def objective(logs: Array) -> Value | None:
         scaled = [with_scaling(each, np.exp(logs)) for each in stacks]

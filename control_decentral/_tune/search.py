@@ -13,16 +13,16 @@ import numpy as np
 from .._base.arrays import Array
 from .._base.workers import results
 from .._call.run import OutOfTimeError, Run
-from .._model.condition import Condition, cost_condition
-from .._model.describe import Problem
-from .._model.plant import Plant
-from .._model.regions import Place, loops_over, proved_regions
-from .._model.sets import hulls
-from .._prove.worst import Landscape, sample_points
+from .._loop.condition import Condition, cost_condition
+from .._loop.plant import Plant
+from .._loop.sets import hulls
+from .._measure.regions import Place, loops_over, proved_regions
+from .._measure.worst import WorstPlantSearch, sample_points
+from .._read.problem import Problem
 from .forms import Form
 from .objective import Limit
 from .starts import Starts
-from .tuner import CARE, Optimum, Tuner
+from .tuner import REGULARIZATION, Optimum, Tuner
 
 logger = logging.getLogger(__name__)
 
@@ -49,8 +49,8 @@ AGREEMENT = (2, 5 * SAME), (4, SAME)
 class Search:
     """Descents over one problem's set, for any form. `plants` are the working ones."""
 
-    def __init__(self, problem: Problem, run: Run, wary: bool = False) -> None:
-        self._run, self._wary, self._discrete = run, wary, problem.task.discrete
+    def __init__(self, problem: Problem, run: Run, regularized: bool = False) -> None:
+        self._run, self._regularized, self._discrete = run, regularized, problem.task.discrete
         self._regions, self.plants = proved_regions(problem), list[Plant]()
         self.is_small, self.is_sketched = problem.task.plant.order <= FEW_STATES, False
         for region in self._regions[:SCENARIOS]:
@@ -65,9 +65,11 @@ class Search:
         self.plants += [plant] * new
         return new
 
-    def tuner(self, form: Form, limits: Sequence[Limit] = (), care: float = CARE) -> Tuner:
+    def tuner(
+        self, form: Form, limits: Sequence[Limit] = (), regularization: float = REGULARIZATION
+    ) -> Tuner:
         """Return the descents at the present working plants."""
-        return Tuner(form, tuple(self.plants), tuple(limits), self._wary, care)
+        return Tuner(form, tuple(self.plants), tuple(limits), self._regularized, regularization)
 
     def starts(self, form: Form, conditions: Sequence[Condition] = ()) -> Starts:
         """Return the starts for the plant in the middle of the set, with some conditions in mind."""
@@ -115,7 +117,7 @@ class Search:
         start: Array,
         limits: Sequence[Limit] = (),
         tolerance: float = TOLERANCE,
-        care: float = CARE,
+        regularization: float = REGULARIZATION,
     ) -> Optimum | None:
         """Descend until no worse plant is found.
 
@@ -124,7 +126,7 @@ class Search:
         parameters, found = with_scalings(form, start, limits), None
         with suppress(OutOfTimeError):
             for _ in range(ROUNDS):
-                tuner = self.tuner(form, limits, care)
+                tuner = self.tuner(form, limits, regularization)
                 if (found := tuner.improved(parameters, tolerance, tuner.budget, self._pause)) is None:
                     break
                 parameters = found.parameters
@@ -148,7 +150,7 @@ class Search:
         added = False
         for condition, level in levels.items():
             searches = [
-                Landscape(region, loops_over(region, controller, condition.channel), condition).search(
+                WorstPlantSearch(region, loops_over(region, controller, condition.channel), condition).search(
                     EFFORT, self._run.remaining
                 )
                 for region in self._regions

@@ -10,9 +10,9 @@ from scipy import sparse
 from .._base.arrays import Array, Matrix, join, row_norms, scaled, to_dense, to_sparse
 from .._lmi.balance import balance
 from .._lmi.scale import rough_scale
-from .._model.feedback import Loop
-from .._model.plant import Plant
-from .._prove.sketch import STEPS, Response, Sketch, mixing
+from .._loop.feedback import Loop
+from .._loop.plant import Plant
+from .._measure.sketch import STEPS, Response, Sketch, mixing
 from .descent import Value
 from .forms import Form
 from .metric import Metric
@@ -75,7 +75,9 @@ class SparseInterconnection:
 class SketchedCosts:
     """What `WorstCase` is, for sparse plants and without limits, from `count` mixtures of the noises."""
 
-    def __init__(self, form: Form, plants: Sequence[Plant], near: Array, care: float, count: int) -> None:
+    def __init__(
+        self, form: Form, plants: Sequence[Plant], near: Array, regularization: float, count: int
+    ) -> None:
         self._form, K, mixed = form, form.stack(near, as_sparse=True), mixtures(form, count)
         self._loops, self._sketches = list[SparseInterconnection](), list[Sketch]()
         self._planned_at = np.inf
@@ -83,7 +85,10 @@ class SketchedCosts:
             whole = SparseInterconnection(form, plant).as_plant(K)
             scale = rough_scale(whole, balance(whole.map(abs)))
             t, self.rate = scale.states, float(np.median(scale.rates))
-            noise, weight = care * scale.pad / t**2, np.full(len(t), care * scale.cost / len(t))
+            noise, weight = (
+                regularization * scale.pad / t**2,
+                np.full(len(t), regularization * scale.cost / len(t)),
+            )
             self._loops.append(SparseInterconnection(form, plant, t))
             self._sketches.append(Sketch(form.task.discrete, mixed, noise, weight))
 

@@ -14,16 +14,16 @@ from .._base.lyapunov import Lyapunov
 from .._base.riccati import regulator
 from .._lmi.balance import balance
 from .._lmi.forcing import forced_regulator
-from .._model.channels import COST
-from .._model.condition import Condition
-from .._model.plant import LARGE, Plant
+from .._loop.channels import COST
+from .._loop.condition import Condition
+from .._loop.plant import LARGE, Plant
 from .forms import Form
 from .interconnection import Interconnection
 from .metric import imitation
 from .reduction import cut_down
 
 #: The noise that each state gets beside the plant's own, as a share of what would double the cost.
-CARE = 1e-6
+REGULARIZATION = 1e-6
 #: The noise of a sensor that has none, as a share of its signal's size, for the Kalman filter alone.
 SENSOR_NOISE = 0.1
 #: The size of a random station's controls, beside those of the LQR.
@@ -147,7 +147,7 @@ class Starts:
         (A, B1, B2, C1, D11, D12, C2, D21, D22), t, y = self._plant, self._scale.states, self._read
         A, B1, B2, C1, K = scaled(A, 1 / t, t), scaled(B1, 1 / t), scaled(B2, 1 / t), C1 * t, K * t
         C2, D21, n = scaled(C2, 1 / y, t), scaled(D21, 1 / y), len(t)
-        sensors, care = D21 @ D21.T, CARE * np.diag(self._scale.pad / t**2)
+        sensors, care = D21 @ D21.T, REGULARIZATION * np.diag(self._scale.pad / t**2)
         if np.linalg.matrix_rank(sensors) < len(sensors):
             sensors = sensors + SENSOR_NOISE**2 / np.median(self._scale.rates) * np.eye(len(sensors))
         F, error = regulator(A.T, C2.T, B1 @ B1.T + care, sensors, B1 @ D21.T, self._discrete)
@@ -201,7 +201,7 @@ class Starts:
             scaled(plant.B1, 1 / t),
         )
         return (
-            scaled(loop.covariance(B @ B.T + CARE * np.diag(self._scale.pad / t**2)), t, t)
+            scaled(loop.covariance(B @ B.T + REGULARIZATION * np.diag(self._scale.pad / t**2)), t, t)
             if loop.stable
             else None
         )

@@ -11,9 +11,9 @@ import numpy as np
 from .._base.arrays import Array
 from .._call.run import OutOfTimeError
 from .._lmi.balance import neutral_balance
-from .._lmi.forcing import WEAK, brisk_regulator, paced
+from .._lmi.forcing import WEAK, high_gain_regulator, paced
 from .._lmi.scale import rough_scale
-from .._model.plant import LARGE, Plant
+from .._loop.plant import LARGE, Plant
 from .continuation import follow
 from .descent import KEPT, Descent
 from .forms import Form
@@ -21,7 +21,7 @@ from .objective import Limit, WorstCase
 from .reduction import rebalanced
 
 #: The extra noise and weight on every state: to rank links, while stabilizing, and in a descent.
-WARY_CARE, STABILIZING_CARE, CARE = 0.1, 1e-2, 1e-7
+RANKING_REGULARIZATION, STABILIZING_REGULARIZATION, REGULARIZATION = 0.1, 1e-2, 1e-7
 #: One descent may take this much work, as values times plants times n^3, within these counts of values.
 WORK, FEWEST, MOST = 2e10, 30, 2000
 #: The fewest and the most values that stabilizing one start may take.
@@ -49,14 +49,14 @@ class Optimum(NamedTuple):
 class Tuner:
     """The plants come with A - I in discrete time.
 
-    A `wary` tuner puts much noise and weight on every state, and any other the share `care`.
+    A `regularized` tuner puts much noise and weight on every state, and any other the share `regularization`.
     """
 
     form: Form
     plants: tuple[Plant, ...]
     limits: tuple[Limit, ...] = ()
-    wary: bool = False
-    care: float = CARE
+    regularized: bool = False
+    regularization: float = REGULARIZATION
 
     @property
     def budget(self) -> int:
@@ -68,9 +68,11 @@ class Tuner:
 
     def objective(self, near: Array) -> WorstCase:
         """Return the objective, in units that suit some stabilizing parameters."""
-        if self.wary:
-            return WorstCase(self.form, self.plants, self.limits, 0 * near, WARY_CARE, rough=True)
-        return WorstCase(self.form, self.plants, self.limits, near, self.care)
+        if self.regularized:
+            return WorstCase(
+                self.form, self.plants, self.limits, 0 * near, RANKING_REGULARIZATION, rough=True
+            )
+        return WorstCase(self.form, self.plants, self.limits, near, self.regularization)
 
     def log_at(self, parameters: Array) -> float:
         """Return the logarithm of the worst cost; inf if a loop is unstable."""
@@ -107,12 +109,15 @@ class Tuner:
         own, budget = start[: self.form.size], int(np.clip(self.budget, *STABILIZING_VALUES))
         if self._is_stable(own):
             return start
-        objective = WorstCase(self.form, self.plants, (), own, STABILIZING_CARE, settled=False)
+        objective = WorstCase(self.form, self.plants, (), own, STABILIZING_REGULARIZATION, settled=False)
         found = follow(lambda ease: partial(objective, shift=ease * objective.rate), own, budget, pause)
         return None if found is None else np.r_[found, start[self.form.size :]]
 
     def _is_stable(self, parameters: Array) -> bool:
-        return WorstCase(self.form, self.plants, (), parameters, CARE, rough=True)(parameters) is not None
+        return (
+            WorstCase(self.form, self.plants, (), parameters, REGULARIZATION, rough=True)(parameters)
+            is not None
+        )
 
     def _descended(
         self, parameters: Array, tolerance: float, budget: int, pause: Callable[[], object]
@@ -127,9 +132,9 @@ class Tuner:
             if self.form.anatomy.kind == "Order" and self.form.order:
                 parameters = rebalanced(self.form, parameters, *objective.gramians(parameters))
             found = Optimum(parameters, value.log, value.excess)
-            if self.wary or budget <= 0 or first.log - value.log < np.log(OUTGROWN):
+            if self.regularized or budget <= 0 or first.log - value.log < np.log(OUTGROWN):
                 break
-            if value.log < np.log(NEGLIGIBLE * self._brisk_cost):
+            if value.log < np.log(NEGLIGIBLE * self._high_gain_cost):
                 break
             objective = self.objective(parameters)
         return found
@@ -141,9 +146,11 @@ class Tuner:
 
         Its logarithm is then a pit that no price on a limit gets a descent out of. A floor fills the pit.
         """
-        found, floor = None, WEAK * self._brisk_cost
+        found, floor = None, WEAK * self._high_gain_cost
         for _ in range(RESCALINGS if log < np.log(floor) else 0):
-            objective = WorstCase(self.form, self.plants, self.limits, parameters, CARE, floor=floor)
+            objective = WorstCase(
+                self.form, self.plants, self.limits, parameters, REGULARIZATION, floor=floor
+            )
             descent = Descent(objective, parameters, pause).go(max(budget, FEWEST), tolerance)
             parameters = descent.parameters
             if (value := descent.value and self.objective(parameters)(parameters)) is None:
@@ -156,11 +163,11 @@ class Tuner:
         return found
 
     @cached_property
-    def _brisk_cost(self) -> float:
+    def _high_gain_cost(self) -> float:
         """The cost of a gain that moves the first plant's poles by about their own size."""
         plant = self.plants[0]
         if plant.order >= LARGE:
             return rough_scale(plant, neutral_balance(plant.map(abs))).cost
         plant, discrete = plant.in_form(False), self.form.task.discrete
         sizes = paced(plant.map(abs), discrete, [each.condition for each in self.limits])
-        return brisk_regulator(plant, sizes, discrete).scale.cost
+        return high_gain_regulator(plant, sizes, discrete).scale.cost

@@ -2,7 +2,8 @@
 
 from time import perf_counter
 
-from ._settings import Settings, require_memory
+from .._base.memory import require_memory
+from ._settings import Settings
 
 
 class DeadlineError(Exception):
@@ -18,7 +19,7 @@ class Budget:
 
     def require(self, floats: float) -> None:
         """Raise `TooLargeError` unless there is room for this many more numbers."""
-        require_memory(self._taken + floats, self._settings, self._what, at_least=True)
+        require_memory(self._taken + floats, self._settings.memory_limit, self._what, at_least=True)
 
     def take(self, floats: float) -> None:
         """Require room for this many numbers, and count them as held from now on."""

@@ -7,12 +7,13 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from .._base.arrays import Array
+from .._base.memory import TooLargeError
 from ._budget import Budget
 from ._factor import Solver, SparseFactorization, factor_dense
 from ._frames import Congruence, Frame
 from ._gram import Term, can_probe, gram_terms, is_structured
 from ._local import LocalGram
-from ._settings import Settings, TooLargeError
+from ._settings import Settings
 from ._stack import Member, Segment, Stack
 
 #: A Gram matrix of local terms alone is still factored densely up to this order.

@@ -10,7 +10,7 @@ from ._cones import positive_integer
 GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
-class Parameters(NamedTuple):
+class Tuning(NamedTuple):
     """The settings with the method's defaults filled in."""
 
     tol: float
@@ -32,7 +32,7 @@ _DEFAULTS = {
 class Settings:
     """Options of the conic solver.
 
-    Parameters
+    Tuning
     ----------
     method : {"auto", "sgs", "sweep", "interior"}
         ``"sgs"`` is the accelerated sGS-ALM, ``"sweep"`` the algorithm of Ma et al. as published, and
@@ -94,10 +94,10 @@ def checked_settings(settings: object) -> Settings:
     return settings
 
 
-def parameters(settings: Settings) -> Parameters:
+def parameters(settings: Settings) -> Tuning:
     """Fill in the method's defaults."""
     iterations, sigma, tau = _DEFAULTS[settings.method]
-    return Parameters(
+    return Tuning(
         settings.tol, settings.max_iterations or iterations, settings.sigma or sigma, settings.tau or tau
     )
 
@@ -105,18 +105,3 @@ def parameters(settings: Settings) -> Parameters:
 def for_method(settings: Settings, method: Literal["auto", "interior"]) -> Settings:
     """Keep only the limits, for a solve that is not the one the user's settings were meant for."""
     return Settings(method, time_limit=settings.time_limit, memory_limit=settings.memory_limit)
-
-
-class TooLargeError(ValueError):
-    """A problem was refused for its size."""
-
-
-def require_memory(floats: float, settings: Settings, what: str, at_least: bool = False) -> None:
-    """Refuse to go on if `floats` numbers exceed the memory limit. `at_least` says that more may follow."""
-    if 8 * floats > settings.memory_limit:
-        amount = f"{'at least' if at_least else 'about'} {8e-9 * floats:.3g} GB"
-        raise TooLargeError(
-            f"{what} would need {amount} of memory, and the limit is "
-            f"{1e-9 * settings.memory_limit:.3g} GB. Make the problem smaller, or raise the limit with "
-            "settings=Settings(memory_limit=...), in bytes."
-        )

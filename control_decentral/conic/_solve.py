@@ -7,6 +7,7 @@ from time import perf_counter
 import numpy as np
 
 from .._base.arrays import Array
+from .._base.memory import require_memory
 from .._base.numerics import quiet
 from ._budget import DeadlineError
 from ._checks import check_extensions
@@ -17,7 +18,7 @@ from ._monitor import Callback, Monitor
 from ._nesterov_todd import is_supported
 from ._normal import ROW_COPIES, NormalEquations
 from ._problem import ConicProblem, check_problem, real_vector
-from ._settings import Settings, checked_settings, require_memory
+from ._settings import Settings, checked_settings
 from ._sgs import run_sgs
 from ._solution import Solution, Status
 from ._stack import Stack
@@ -142,7 +143,7 @@ def _solve_scaled(
     problem: ConicProblem, settings: Settings, monitor: Monitor, start: tuple[Array, list[Array]] | None
 ) -> tuple[Status, Array, list[Array]]:
     rows = sum(constraint.cone.size for constraint in problem.constraints)
-    require_memory(ROW_COPIES * rows, settings, f"A problem of {rows} rows")
+    require_memory(ROW_COPIES * rows, settings.memory_limit, f"A problem of {rows} rows")
     symmetric = SymmetricProblem(problem)
     stack = Stack(symmetric.problem)
     point = start and stack.from_user(start[0], symmetric.split(start[1]))

@@ -13,11 +13,12 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import svds
 
 from .._base.arrays import Array, to_dense
+from .._base.memory import require_memory
 from ._cones import PSDCone, ZeroCone
 from ._gram import as_matrix
 from ._monitor import Monitor
 from ._problem import ConicProblem, Constraint
-from ._settings import Settings, require_memory
+from ._settings import Settings
 from ._solution import Status
 from ._stack import Stack
 from ._symmetry import SymmetricProblem
@@ -43,7 +44,9 @@ def run_sweep(
 ) -> tuple[Status, Array, list[Array]]:
     """Iterate until the monitor ends the solve, and return the best x and multipliers."""
     sizes, cost = [constraint.cone.size for constraint in problem.constraints], problem.cost
-    require_memory(4.0 * sum(sizes) * cost.size, settings, 'method="sweep", which stores the whole map,')
+    require_memory(
+        4.0 * sum(sizes) * cost.size, settings.memory_limit, 'method="sweep", which stores the whole map,'
+    )
     x, multipliers = (
         (np.zeros(cost.size), np.zeros(sum(sizes))) if start is None else (start[0], np.hstack(start[1]))
     )

@@ -4,9 +4,9 @@ from functools import partial
 
 from control import TransferFunction
 
-from .._model.delays import with_delays
-from .._model.parameters import Parameters
-from .._model.structure import Structure
+from .._spec.delays import with_delays
+from .._spec.parameters import Parameters
+from .._spec.structure import Structure
 from ._example import Example, read_spread
 
 #: Each element's steady gain, and its time constant and delay in minutes.

@@ -10,10 +10,10 @@ from control import StateSpace, TransferFunction
 from scipy import sparse
 
 from .._base.arrays import Matrix, to_dense
-from .._model.checks import counted
-from .._model.parameters import Parameters
-from .._model.structure import Structure
-from .._model.uncertainty import Box
+from .._base.checks import counted
+from .._spec.parameters import Parameters
+from .._spec.structure import Structure
+from .._spec.uncertainty import Box
 
 
 @dataclass(frozen=True, eq=False, repr=False)

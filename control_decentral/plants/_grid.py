@@ -6,9 +6,9 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from .._base.arrays import Array, Matrix
-from .._model.checks import whole_number
-from .._model.structure import Structure
-from .._model.uncertainty import Box
+from .._base.checks import whole_number
+from .._spec.structure import Structure
+from .._spec.uncertainty import Box
 from ._example import Example, dealt, numbered, read_spread
 
 #: A StateSpace is dense, and takes 48 bytes times the square of the number of buses.

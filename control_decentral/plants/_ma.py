@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._model.checks import whole_number
-from .._model.structure import Structure
-from .._model.uncertainty import Box
+from .._base.checks import whole_number
+from .._spec.structure import Structure
+from .._spec.uncertainty import Box
 from ._example import Example, generalized_plant, numbered
 
 _A = ((0.1054, 0.6248, 0.1958), (0.2393, 0.6948, 0.6950), (0.4520, 0.3189, 0.8708))

@@ -2,8 +2,8 @@
 
 from scipy import sparse
 
-from .._model.checks import whole_number
-from .._model.uncertainty import Box
+from .._base.checks import whole_number
+from .._spec.uncertainty import Box
 from ._example import Example, chain, dealt, generalized_plant, numbered, read_spread
 
 #: The time constant of the drive line, in seconds.

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import sparse
 
 from .._base.arrays import Matrix
-from .._model.checks import whole_number
-from .._model.uncertainty import Box
+from .._base.checks import whole_number
+from .._spec.uncertainty import Box
 from ._example import Example, chain, dealt, generalized_plant, numbered, read_spread
 
 #: For each area: inertia H (s), load damping D, droop R, and the turbine's time constant (s).

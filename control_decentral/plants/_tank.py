@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from control import StateSpace
 
-from .._model.parameters import Parameters
-from .._model.structure import Structure
+from .._spec.parameters import Parameters
+from .._spec.structure import Structure
 from ._example import Example, generalized_plant, numbered, read_spread
 
 #: The cross-sections of the tanks and of their outlets in cm^2, and gravity in cm/s^2.

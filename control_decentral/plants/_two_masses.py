@@ -2,8 +2,8 @@
 
 from control import StateSpace
 
-from .._model.parameters import Parameters
-from .._model.structure import Structure
+from .._spec.parameters import Parameters
+from .._spec.structure import Structure
 from ._example import Example
 
 #: The sensor's noise, relative to the disturbance.

@@ -17,7 +17,7 @@ from control_decentral._base.workers import checked_executor, results
 from control_decentral._check import corners
 from control_decentral._check.proof import Proof
 from control_decentral._check.verify import Verified, verify
-from control_decentral._model.condition import cost_condition
+from control_decentral._loop.condition import cost_condition
 
 VERTICES, CHUNKS = 64, corners.CHUNKS
 CASE = feasible(1, kind="polytope", states=3, moves=VERTICES - 1)

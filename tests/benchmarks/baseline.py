@@ -9,11 +9,11 @@ import scipy.optimize
 
 from control_decentral._base.numerics import quiet
 from control_decentral._call.run import OutOfTimeError, running
-from control_decentral._model.describe import describe_design
-from control_decentral._model.dynamics import Order
-from control_decentral._tune.blueprints import build_form
+from control_decentral._read.describe import describe_design
+from control_decentral._spec.dynamics import Order
 from control_decentral._tune.descent import Descent
 from control_decentral._tune.search import Search
+from control_decentral._tune.standard_forms import build_form
 
 #: Our descent has reached the baseline's cost when it is within this of it, in the logarithm.
 REACHED = 1e-5

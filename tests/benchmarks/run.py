@@ -68,7 +68,7 @@ def read_arguments():
 
 
 def fill(record, contestants, path):
-    """Measure the record's problems, the smallest first. A cap that was hit rules out larger ones."""
+    """Meter the record's problems, the smallest first. A cap that was hit rules out larger ones."""
     policy, capped = Policy(**record["policy"]), {name: [] for name in contestants}
     for problem in sorted(map(Problem.parse, record["results"])):
         for name in contestants:

@@ -18,11 +18,11 @@ from control_decentral._check import cells
 from control_decentral._check.cells import Cell, CellProof
 from control_decentral._check.certificate import Certificate
 from control_decentral._check.verify import Verified, verify
-from control_decentral._model.condition import cost_condition
-from control_decentral._model.feedback import Feedback
-from control_decentral._model.loops import LoopSet
-from control_decentral._model.requirements import read_requirements
+from control_decentral._loop.condition import cost_condition
+from control_decentral._loop.feedback import Feedback
+from control_decentral._loop.loops import LoopSet
 from control_decentral._prove import prover
+from control_decentral._spec.requirements import read_requirements
 
 
 def spring(stiffness=2.5, damper=0.2, discrete=False):
@@ -231,7 +231,7 @@ def test_a_normal_loop_has_a_proof_exactly_if_its_poles_are_in_the_region(discre
     verdicts, edge = [], {cd.DecayRate: 3, cd.Damping: 0.6, cd.MaxFrequency: 5}[limit]
     for requirement in (limit(0.99 * edge), limit(1.01 * edge)):
         (goal,) = read_requirements(requirement, case.problem())
-        tree = (Cell(np.eye(2 * len(goal.condition.M))[None], transposed),)
+        tree = (Cell(np.eye(2 * len(goal.condition.region.M))[None], transposed),)
         verdicts.append(passes(case.loops(), CellProof(goal.condition, (tree,))))
         assert verdicts[-1] == oracles.meets(case, case.known, requirement)
     assert sorted(verdicts) == [False, True]

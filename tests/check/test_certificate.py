@@ -18,11 +18,11 @@ from control_decentral._call.run import running
 from control_decentral._check.certificate import Certificate
 from control_decentral._check.proof import Dependence, Proof, Relaxation
 from control_decentral._check.verify import Verified, verify
-from control_decentral._model.condition import cost_condition
-from control_decentral._model.feedback import Feedback
-from control_decentral._model.loops import LoopSet
-from control_decentral._model.requirements import read_requirements
+from control_decentral._loop.condition import cost_condition
+from control_decentral._loop.feedback import Feedback
+from control_decentral._loop.loops import LoopSet
 from control_decentral._prove.common import CommonSearch
+from control_decentral._spec.requirements import read_requirements
 
 #: For each way to prove a cost without cells: the kind of set and the kind of certificate.
 FORMS = {

@@ -8,7 +8,7 @@ from hypothesis import given
 from control_decentral._check.corners import FEW_CORNERS
 from control_decentral._check.proof import Proof
 from control_decentral._check.verify import Verified, verify
-from control_decentral._model.condition import cost_condition
+from control_decentral._loop.condition import cost_condition
 
 
 def least_multiples(case):

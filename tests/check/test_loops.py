@@ -12,9 +12,9 @@ from scipy import sparse
 from control_decentral._check.cells import Cell, CellProof
 from control_decentral._check.proof import Proof
 from control_decentral._check.verify import Verified, verify
-from control_decentral._model.condition import cost_condition
-from control_decentral._model.feedback import Feedback, without_feedthrough
-from control_decentral._model.loops import LoopSet
+from control_decentral._loop.condition import cost_condition
+from control_decentral._loop.feedback import Feedback, without_feedthrough
+from control_decentral._loop.loops import LoopSet
 
 #: The ways to offer one number as the Lyapunov matrix of a hull of two vertices.
 FORMS = {

@@ -8,7 +8,7 @@ from scipy.special import comb
 
 import control_decentral as cd
 from control_decentral._check.witness import has_growing_mode, least_gains
-from control_decentral._model.feedback import Loop
+from control_decentral._loop.feedback import Loop
 
 
 def platoon(cars, ahead, behind=0.0, **options):

@@ -9,11 +9,11 @@ import pytest
 from conic.problems import assemble, symmetrized
 from scipy import sparse
 
+from control_decentral._base.memory import TooLargeError
 from control_decentral.conic import NonnegativeCone, PSDCone, Settings, Status, _factor, _ordering, solve
 from control_decentral.conic._budget import Budget
 from control_decentral.conic._frames import Congruence
 from control_decentral.conic._local import LocalGram, local_batches
-from control_decentral.conic._settings import TooLargeError
 
 
 @pytest.fixture(autouse=True)

@@ -20,7 +20,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import control_decentral as cd
-from control_decentral._model.requirements import read_requirements
+from control_decentral._spec.requirements import read_requirements
 
 SCALAR = ct.ss(1, 1, 1, 0)
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from control_decentral._base.memory import TooLargeError
 from control_decentral._lmi import chordal, cliques
 from control_decentral._lmi.inequalities import Lmi
 from control_decentral.conic import Settings
-from control_decentral.conic._settings import TooLargeError
 from control_decentral.operators._packing import Packing
 
 

@@ -14,9 +14,9 @@ from control_decentral._base.wrapper import unwrapped
 from control_decentral._check.cells import Cell, CellInequality, leaves
 from control_decentral._check.ledger import Ledger
 from control_decentral._check.verify import Verified, verify
-from control_decentral._model.feedback import Loop
-from control_decentral._prove.exact import exact_cost
-from control_decentral._prove.sketch import sketch_for
+from control_decentral._loop.feedback import Loop
+from control_decentral._measure.exact import exact_cost
+from control_decentral._measure.sketch import sketch_for
 
 
 def loop_of(nodes, dt=0.0, noises=None, damping=2.0):

@@ -9,8 +9,9 @@ from scipy.sparse.csgraph import shortest_path
 from scipy.spatial.distance import pdist, squareform
 
 import control_decentral as cd
-from control_decentral._results import plot_poles, simulation
-from control_decentral._results.placement import placed
+from control_decentral._results.plots import poles as plot_poles
+from control_decentral._results.plots import simulation
+from control_decentral._results.plots.placement import placed
 
 pytestmark = pytest.mark.usefixtures("drawn_and_closed")
 

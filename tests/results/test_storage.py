@@ -18,7 +18,7 @@ from scipy import sparse
 
 import control_decentral as cd
 from control_decentral._base.wrapper import unwrapped
-from control_decentral._model.loops import LoopSet
+from control_decentral._loop.loops import LoopSet
 from control_decentral._results import stored
 
 STORED = Path(__file__).parent / "stored"

@@ -11,11 +11,11 @@ from sensed import BLOCKS, LOCAL, rig
 
 import control_decentral as cd
 from control_decentral._call.run import running
-from control_decentral._model.condition import cost_condition
-from control_decentral._model.loops import LoopSet
-from control_decentral._model.requirements import read_requirements
-from control_decentral._tune.blueprints import build_form
+from control_decentral._loop.condition import cost_condition
+from control_decentral._loop.loops import LoopSet
+from control_decentral._spec.requirements import read_requirements
 from control_decentral._tune.bound import Bound, Memory
+from control_decentral._tune.standard_forms import build_form
 
 
 @pytest.fixture
@@ -28,7 +28,7 @@ def bound_of(problem, run, dynamics=None, requirements=()):
     """Return a form, and the product of its cost's bound and the requirements' barriers."""
     form = build_form(problem.task, dynamics, 1e9)
     powers = [(cost_condition(problem.task.discrete), 0.3 if requirements else 1.0)]
-    powers += [(goal.condition, 1.0) for goal in read_requirements(requirements, problem)]
+    powers += [(goal.condition, 1.0) for goal in read_requirements(requirements, problem.ports)]
     return form, Bound(form, problem.task.plants, powers, lambda parameters: None, run, Memory())
 
 

@@ -9,9 +9,9 @@ from sensed import BLOCKS, LOCAL, rig
 
 import control_decentral as cd
 from control_decentral._base.numerics import quiet
-from control_decentral._model.requirements import read_requirements
-from control_decentral._tune.blueprints import build_form
+from control_decentral._spec.requirements import read_requirements
 from control_decentral._tune.objective import WorstCase, limits_of
+from control_decentral._tune.standard_forms import build_form
 
 TIED = cd.Structure(LOCAL, ties=LOCAL.astype(int))
 #: The structure, the dynamics, and whether the sensors carry noise in continuous time too.
@@ -40,7 +40,7 @@ def prepared(name, discrete, through, requirements=(), care=0.0):
     case = rig(len(name), discrete, "scenarios", BLOCKS, noisy=noisy or discrete, through=through)
     problem, rng = case.problem(structure), np.random.default_rng(0)
     form = build_form(problem.task, dynamics, 1e9)
-    limits = limits_of(form, [goal.condition for goal in read_requirements(requirements, problem)], 0.0)
+    limits = limits_of(form, [goal.condition for goal in read_requirements(requirements, problem.ports)], 0.0)
     if form.terms:
         start = form.with_terms(**dict.fromkeys(form.terms, 0.3 * LOCAL))
     else:

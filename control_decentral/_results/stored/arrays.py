@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._base.arrays import Matrix
-from ..._model.layout import System
+from ..._loop.layout import System
 
 Data: TypeAlias = dict[str, Any]
 

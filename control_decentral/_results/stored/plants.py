@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._model.layout import Layout
-from ..._model.plant import Labels, Plant
-from ..._model.sets import BoxSet, Patch, PlantSet, ScenarioSet, VertexSet
-from ..._model.task import Task
+from ..._loop.layout import Layout
+from ..._loop.plant import Labels, Plant
+from ..._loop.sets import BoxSet, Patch, PlantSet, ScenarioSet, VertexSet
+from ..._loop.task import Task
 from .arrays import Data, dump_matrices, dump_matrix, load_matrix, plain
 
 _BLOCKS = ("A", "B1", "B2", "C1", "D11", "D12", "C2", "D21", "D22")

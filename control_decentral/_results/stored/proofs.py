@@ -9,13 +9,13 @@ from ..._base.wrapper import unwrapped, wrapped
 from ..._check.cells import Cell, CellProof
 from ..._check.proof import Dependence, Proof, Relaxation
 from ..._check.verify import AnyProof, Verified
-from ..._model.channels import Channel, Controls, Filter, Output, Performance, Poles, Signal
-from ..._model.condition import Condition
-from ..._model.feedback import Feedback
-from ..._model.loops import LoopSet
-from ..._model.requirements import Damping, DecayRate, HinfBound, MaxFrequency, MaxRMS
-from ..._model.robustness import Margins, Unmodelled
-from ..._model.task import Task
+from ..._loop.channels import Channel, Controls, Filter, Output, Performance, Poles, Signal
+from ..._loop.condition import Condition, Measure, PeakGain, PoleRegion, Variance
+from ..._loop.feedback import Feedback
+from ..._loop.loops import LoopSet
+from ..._loop.task import Task
+from ..._spec.requirements import Damping, DecayRate, HinfBound, MaxFrequency, MaxRMS
+from ..._spec.robustness import Margins, Unmodelled
 from .arrays import Data, dump_matrices, dump_matrix, dump_system, load_matrix, load_system, plain
 
 _REQUIREMENTS = {
@@ -35,13 +35,22 @@ def dump_claim(verified: Verified) -> Data:
 
 def load_claim(data: Data, task: Task, controller: Feedback) -> Verified:
     """Undo `dump_claim`."""
-    return Verified(LoopSet(task.plants, controller), tuple(map(_load_proof, data["proofs"])), data["bound"])
+    return Verified(
+        LoopSet(task.plants, controller),
+        tuple(_load_proof(each, task.discrete) for each in data["proofs"]),
+        data["bound"],
+    )
 
 
 def _dump_proof(proof: AnyProof) -> Data:
     own = proof.condition
-    numbers = [plain(each) for each in (own.shift, own.curvature, own.noisy, own.gamma, own.variance)]
-    data = {"name": own.name, "numbers": numbers, "M": np.array(own.M), "channel": _dump_channel(own.channel)}
+    numbers = [plain(each) for each in (*own.region[:2], own.noisy, own.gamma, own.variance)]
+    data = {
+        "name": own.name,
+        "numbers": numbers,
+        "M": np.array(own.region.M),
+        "channel": _dump_channel(own.channel),
+    }
     if isinstance(proof, CellProof):
         trees = [
             [
@@ -59,11 +68,17 @@ def _dump_proof(proof: AnyProof) -> Data:
     )
 
 
-def _load_proof(data: Data) -> AnyProof:
+def _load_condition(data: Data, discrete: bool) -> Condition:
     (shift, curvature, noisy, gamma, variance), M = data["numbers"], tuple(map(tuple, data["M"].tolist()))
-    condition = Condition(
-        data["name"], shift, curvature, M, noisy, gamma, variance, _load_channel(data["channel"])
-    )
+    channel = _load_channel(data["channel"])
+    measure: Measure = Variance(variance) if noisy else PoleRegion(shift, curvature, M)
+    if gamma is not None:
+        measure = PeakGain(gamma, ((1, 1),) * len(channel.scaling) if isinstance(channel, Controls) else ())
+    return Condition(data["name"], channel, measure, discrete)
+
+
+def _load_proof(data: Data, discrete: bool) -> AnyProof:
+    condition = _load_condition(data, discrete)
     if "trees" in data:
         trees = (
             tuple(

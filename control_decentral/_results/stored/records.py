@@ -1,8 +1,8 @@
 """The records of a controller and of an analysis as plain data."""
 
 from ..._design.assessment import Assessment, Verdict
-from ..._model.feedback import Feedback
-from ..._model.stations import Anatomy, Station
+from ..._loop.feedback import Feedback
+from ..._loop.stations import Anatomy, Station
 from ...conic import Residuals, Solution, Status
 from ..record import Record
 from .arrays import Data, dump_matrices, dump_matrix, dump_system, load_matrix, load_system

@@ -1,0 +1,1 @@
+"""Covers a black box's range with matrices, by probing."""

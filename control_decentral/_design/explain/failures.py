@@ -1,0 +1,218 @@
+"""What to tell the user when a search has found no controller that it could prove."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._base.adi import FAST_STEPS, ritz_values
+from ..._base.arrays import Matrix, in_form
+from ..._call.errors import InfeasibleError, MissingWeightError
+from ..._call.run import OutOfTimeError
+from ..._lmi.balance import balance
+from ..._loop.channels import COST, Poles
+from ..._loop.loops import LoopSet
+from ..._loop.sets import ScenarioSet
+from ..._measure.regions import loops_over, nominal_place, own_regions
+from ..._spec.requirements import Goal
+from ..._tune.objective import limits_of
+from ..._tune.tuner import Optimum
+from ...conic import Solution
+from ..refinement import Refinement, Trial
+from ..verdicts import Reached, worst_figure
+from .diagnosis import (
+    UNRELAXED,
+    advice,
+    lost_control,
+    names_of,
+    nearly_stuck,
+    place_name,
+    slow_mode,
+    unweighted,
+    wider_set,
+)
+
+CONSTANT_SEARCH = 'for constant parameters try lyapunov="parameter-dependent"'
+LOCAL = "It is a local search, so a controller may still exist."
+RINGING = (
+    "At this size it estimates the cost, and cannot tell a very lightly damped loop from an unstable one."
+)
+#: Without a weight on the controls, a gain has run away if it makes the loop this much faster than the plant,
+#: once a descent has settled to the second.
+RUNAWAY, SETTLED = 1e4, 1e-10
+
+
+def without_runaways(refinement: Refinement, candidates: Sequence[Optimum]) -> Sequence[Optimum]:
+    """Drop the candidates whose gain grows without bound for want of a weight.
+
+    Raise if that is all of them.
+    """
+    task, problem = refinement.problem.task, refinement.problem
+    if task.discrete or not candidates:
+        return candidates
+    if (fault := unweighted(task)) is None:
+        return candidates
+    form, search, region = refinement.form, refinement.search, nominal_place(problem).region
+    sketched, kept = search.is_sketched, []
+    rate = balance(task.plant.map(abs)).rates.max() if sketched else search.starts(form).rate
+    fastest = max(_fastest_pole(in_form(task.plant.A, sketched)), rate)
+    for candidate in candidates:
+        end = search.polished(form, candidate.parameters, refinement.limits, SETTLED) or candidate
+        X = loops_over(region, form.controller(end.parameters), Poles()).mean(sketched).X
+        if _fastest_pole(X) < RUNAWAY * fastest:
+            kept.append(candidate)
+    if not kept:
+        raise MissingWeightError(
+            f"The gain kept growing, until the loop was over {RUNAWAY:,.0f} times as fast as the plant, and "
+            f"the search was stopped. A control weight is missing: there is {fault}; or limit the gain by a "
+            "requirement, such as MaxFrequency."
+        )
+    return kept
+
+
+def _fastest_pole(X: Matrix) -> float:
+    """Return the size of the fastest pole; of a sparse matrix, roughly."""
+    if isinstance(X, np.ndarray):
+        return float(abs(np.linalg.eigvals(X)).max())
+    start = np.random.default_rng(0).standard_normal(X.shape[0])
+    return float(abs(ritz_values(X.dot, start, FAST_STEPS)).max())
+
+
+def search_failure(
+    refinement: Refinement,
+    goals: Sequence[Goal],
+    candidates: Sequence[Optimum],
+    trials: Sequence[Trial],
+    solution: Solution | None,
+) -> InfeasibleError:
+    """Return the error that says how far a refinement got."""
+    if not candidates:
+        sentences = _unstabilized(refinement)
+    elif goals and not candidates[0].keeps_limits:
+        sentences = _unmet(refinement, goals, candidates[0])
+    else:
+        sentences = _unproved(refinement, candidates[0], trials)
+    return InfeasibleError(" ".join(filter(None, sentences)).strip(), solution)
+
+
+def _unstabilized(refinement: Refinement) -> list[str]:
+    problem = refinement.problem
+    failure = (
+        f"The search found no {_noun(refinement)} within the structure that stabilizes all the plants it "
+        "tried."
+    )
+    if cause := _hard_plant(refinement):
+        return [failure, cause]
+    wider = wider_set(problem)
+    remedies = [CONSTANT_SEARCH] if wider and not problem.constant else []
+    ringing = RINGING if refinement.search.is_sketched else ""
+    return [failure, wider, ringing, LOCAL, _remedies(refinement, *remedies)]
+
+
+def _unmet(refinement: Refinement, goals: Sequence[Goal], closest: Optimum) -> list[str]:
+    cause = slow_mode(refinement.problem, refinement.run, refinement.requirements)
+    rest = [cause] if cause else [LOCAL, _remedies(refinement, "relax a little further than that")]
+    return [_conflict(refinement, goals, closest), *rest]
+
+
+def _unproved(refinement: Refinement, best: Optimum, trials: Sequence[Trial]) -> list[str]:
+    problem, noun = refinement.problem, _noun(refinement)
+    if unmet := min((each.unmet for each in trials if each.verified), key=len, default=()):
+        failure = (
+            f"The search found no {noun} for which it could prove {names_of(unmet)}, although one meets that "
+            "at the plants it tried."
+        )
+    else:
+        failure = (
+            f"The search found a {noun} that stabilizes the plants it tried, but no proof that covers the "
+            "whole set."
+        )
+    # A note goes on to speak of the bound, and here there is none.
+    notes = dict.fromkeys(each.note.partition(", so")[0] + "." for each in trials if each.note)
+    loops = LoopSet(problem.task.plants, refinement.form.controller(best.parameters))
+    parts = [loops.of(channel).hulls[0] for channel in [each.channel for each in unmet] or [COST]]
+    if any(part.relaxed and part.varying for part in parts):
+        return [failure, *notes, UNRELAXED]
+    if not unmet and (cause := _hard_plant(refinement)):
+        return [failure, *notes, cause]
+    remedies = [CONSTANT_SEARCH] * (not problem.has_own_matrices) + ["relax the requirement"] * bool(unmet)
+    return [failure, *notes, wider_set(problem), LOCAL, _remedies(refinement, *remedies)]
+
+
+def _noun(refinement: Refinement) -> str:
+    return "controller" if refinement.form.order else "gain"
+
+
+def _hard_plant(refinement: Refinement) -> str:
+    """Name a plant of the set that the controls can hardly stabilize, if one is found."""
+    problem, run = refinement.problem, refinement.run
+    return lost_control(problem, run) or nearly_stuck(problem, run)
+
+
+def _remedies(refinement: Refinement, *first: str) -> str:
+    """Return the sentence with the remedies that apply to this call."""
+    task, form, remedies = refinement.problem.task, refinement.form, list(first)
+    remedies += ["allow more links in the structure"] * (not task.mask.all())
+    remedies += ["remove the ties"] * bool(task.ties.any())
+    if task.plants.count > 1:
+        scenarios = isinstance(task.plants, ScenarioSet)
+        remedies.append("leave out a scenario" if scenarios else "reduce the uncertainty")
+    # Stations of a plant's order can do all that any linear controller can, at one plant.
+    orders = [len(station.states) for station in form.anatomy.stations]
+    is_full = not form.terms and task.plants.count == 1 and len(orders) == 1 and orders[0] >= task.plant.order
+    sees_all = task.state_mask is not None and task.state_mask.all()
+    if task.mask.any() and not (sees_all or is_full):
+        remedies.append(f"give the controller {'more ' * (not form.terms)}states with dynamics=Order(k)")
+    return advice(remedies)
+
+
+def _conflict(refinement: Refinement, goals: Sequence[Goal], closest: Optimum) -> str:
+    """Name the requirements that fail alone, or else those that fail together, with the values reached."""
+    form, search, run = refinement.form, refinement.search, refinement.run
+
+    def reached(goal: Goal, found: Optimum) -> Reached:
+        goal = goal._replace(figure=goal.reach or goal.figure)
+        return worst_figure(
+            goal, form.controller(found.parameters), own_regions(refinement.problem), run.remaining
+        )
+
+    try:
+        alone = []
+        for goal, limit in zip(goals, refinement.limits, strict=True) if len(goals) > 1 else ():
+            found = search.polished(
+                form, closest.parameters[: form.size], limits_of(form, [goal.condition], limit.slack)
+            )
+            if found and not found.keeps_limits and not run.expired:
+                alone.append(reached(goal, found))
+        excesses = (
+            search.tuner(form, refinement.limits).objective(closest.parameters).excesses(closest.parameters)
+        )
+        broken = [
+            goal
+            for goal, limit in zip(goals, refinement.limits, strict=True)
+            if excesses[goal.condition] + limit.slack > closest.excess / 2
+        ]
+        listed = alone or [reached(goal, closest) for goal in broken]
+    except OutOfTimeError:
+        return (
+            f"The search did not meet {names_of(refinement.requirements)}, and the time limit left no room "
+            "to find out why."
+        )
+    together = len(listed) > 1 and not alone
+    values = "; ".join(
+        f"{each.goal.condition.name}: {each.goal.show(each.figure)}"
+        + f" at {place_name(each.place)}" * (refinement.problem.task.plants.count > 1)
+        for each in listed
+    )
+    how = (
+        "What the closest controller reached"
+        if together
+        else "The best that it reached" + " for each alone" * (len(listed) > 1)
+    )
+    inner = (
+        " In discrete time, that counts the convex region that is proved, which lies inside the exact one."
+    )
+    return (
+        "The search did not meet "
+        f"{names_of([each.goal.condition for each in listed])}{' together' * together}. {how}, in the "
+        f"worst case, is {values}.{inner * any(each.goal.reach is not None for each in listed)}"
+    )

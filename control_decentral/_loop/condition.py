@@ -1,0 +1,139 @@
+"""What is to be proved of a closed loop: some of its signals, and one measure of them."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from .._base.arrays import Array
+from .channels import COST, Channel, Controls, Poles
+
+
+class PoleRegion(NamedTuple):
+    """A half-plane, a sector, a disc or a lens whose right end is `shift`.
+
+    With X = A - shift I and Kronecker products (x), the poles lie in it if some W > 0 satisfies
+
+        M (x) X W + M' (x) W X' + curvature I (x) X W X' < 0.
+
+    M is 1 or a rotation (Chilali and Gahinet, 1996).
+    """
+
+    shift: float
+    curvature: float
+    M: tuple[tuple[float, ...], ...] = ((1.0,),)
+
+
+class Variance(NamedTuple):
+    """The outputs' variance under unit white noise is at most `limit`. The cost has no limit."""
+
+    limit: float | None = None
+
+
+class PeakGain(NamedTuple):
+    """The gain is below `limit` at each frequency of the `band`, in rad/s, or in rad/sample if discrete.
+
+    The gain is the structured singular value for full complex `blocks`, each given as the counts of the
+    channel's next (outputs, inputs). With no blocks it is the largest singular value.
+    """
+
+    limit: float
+    blocks: tuple[tuple[int, int], ...] = ()
+    band: tuple[float, float] = (0.0, np.inf)
+
+
+Measure: TypeAlias = PoleRegion | Variance | PeakGain
+
+
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """A measure of one channel (A, B, C, D) of the closed loop. A variance or a gain implies stability.
+
+    A proof by Lyapunov matrices starts from the inequality of the `region`. If the condition is `noisy`, B B'
+    joins its left side, and W bounds the state's covariance. With `gamma`, X gains the rows C, B gains D, and
+    gamma^2 I is subtracted from the new corner: the bounded real lemma.
+    """
+
+    name: str
+    channel: Channel
+    measure: Measure
+    discrete: bool
+
+    @property
+    def region(self) -> PoleRegion:
+        """Where the poles must lie."""
+        return self.measure if isinstance(self.measure, PoleRegion) else stable_region(self.discrete)
+
+    @property
+    def noisy(self) -> bool:
+        """Whether the channel's inputs matter."""
+        return not isinstance(self.measure, PoleRegion)
+
+    @property
+    def gamma(self) -> float | None:
+        """The limit on the peak gain, if that is the measure."""
+        return self.measure.limit if isinstance(self.measure, PeakGain) else None
+
+    @property
+    def variance(self) -> float | None:
+        """The limit on the variance, if there is one."""
+        return self.measure.limit if isinstance(self.measure, Variance) else None
+
+    @property
+    def bounds_variance(self) -> bool:
+        """Whether a proof bounds the H2 norm of the channel."""
+        return isinstance(self.measure, Variance)
+
+    @property
+    def is_cost(self) -> bool:
+        """Whether this is the H2 cost."""
+        return self.bounds_variance and self.variance is None
+
+    @property
+    def scaling(self) -> Array:
+        """The factors that a search may choose freely; none unless the channel is at the controls."""
+        return self.channel.scaling if isinstance(self.channel, Controls) else np.zeros(0)
+
+    def scaled(self, scaling: Array) -> "Condition":
+        """Return the same condition with another `scaling`."""
+        if not isinstance(self.channel, Controls):
+            return self
+        return replace(self, channel=replace(self.channel, scaling=scaling))
+
+    def contains(self, poles: Array) -> Array:
+        """Tell which poles lie strictly inside the region."""
+        shift, curvature, ((along, *across), *_) = self.region
+        x = poles - shift
+        return 2 * (along * x.real + abs(sum(across) * x.imag)) + curvature * abs(x) ** 2 < 0
+
+    def eased(self, fraction: float) -> "Condition":
+        """Return about the condition that is `fraction` of the way from mere stability to this one."""
+        if not isinstance(self.measure, PoleRegion):
+            limit = self.measure.limit
+            return replace(self, measure=self.measure._replace(limit=limit / fraction)) if limit else self
+        (shift, curvature, M), rest = self.measure, (1 - fraction) * self.discrete
+        turn = fraction * np.array(M) + (1 - fraction) * np.eye(len(M))
+        region = PoleRegion(
+            fraction * shift + rest, fraction * curvature + rest, tuple(map(tuple, turn.tolist()))
+        )
+        return replace(self, measure=region)
+
+
+def stable_region(discrete: bool) -> PoleRegion:
+    """Return the left half-plane, or the unit disc."""
+    return PoleRegion(float(discrete), float(discrete))
+
+
+def cost_condition(discrete: bool) -> Condition:
+    """Return the condition of the H2 cost."""
+    return Condition("the H2 cost", COST, Variance(), discrete)
+
+
+def pole_condition(name: str, region: PoleRegion, discrete: bool) -> Condition:
+    """Return the condition that the poles lie in a region."""
+    return Condition(name, Poles(), region, discrete)
+
+
+def stability_condition(discrete: bool) -> Condition:
+    """Return the condition that the loop is stable."""
+    return pole_condition("stability", stable_region(discrete), discrete)

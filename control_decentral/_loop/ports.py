@@ -1,0 +1,19 @@
+"""The plant as a requirement sees it: its set, and the user's names for its signals."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from control import StateSpace
+
+from .task import Task
+
+
+class Ports(NamedTuple):
+    """A task with the user's own `systems`, which start with the nominal one.
+
+    `sampled(count)` gives about that many further systems of a parametrized model, and none for other sets.
+    """
+
+    task: Task
+    systems: Sequence[StateSpace]
+    sampled: Callable[[int], Sequence[StateSpace]]

@@ -1,0 +1,1 @@
+"""Measures fixed loops, and searches for the worst plant. It proves nothing."""

@@ -1,0 +1,191 @@
+"""Where a search looks for plants: the connected parts of a set, or the user's own parametrized model."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from .._base.arrays import Array
+from .._loop.channels import Channel
+from .._loop.feedback import Feedback, Loop
+from .._loop.loops import HullLoops, products
+from .._loop.plant import Plant, TimeBase
+from .._loop.sets import (
+    NOMINAL,
+    BoxSet,
+    Hull,
+    Patch,
+    ScenarioSet,
+    VertexSet,
+    box_corners,
+    hulls,
+    pieces,
+    single,
+)
+from .._read.family import Family
+from .._read.problem import Problem
+
+#: The step of a finite difference of the user's model, in half-ranges.
+DIFFERENCE = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class ParameterBox:
+    """The user's model or a patch of it, with each parameter's range mapped to [-1, 1]. `cover` holds it."""
+
+    names: tuple[str, ...]
+    family: Family | Patch
+    cover: VertexSet | Patch
+    shift: float = 0.0
+
+    relaxed = False
+
+    @property
+    def nominal(self) -> Plant:
+        """The nominal plant."""
+        return self.cover.nominal
+
+    @property
+    def dt(self) -> TimeBase:
+        """The time base."""
+        return self.cover.dt
+
+    @property
+    def discrete(self) -> bool:
+        """Whether time is discrete."""
+        return self.cover.discrete
+
+    def sizes(self, as_sparse: bool) -> Plant:
+        """Return the largest magnitude of each entry over the cover."""
+        return self.cover.sizes(as_sparse)
+
+    def mean(self, as_sparse: bool) -> Plant:
+        """Return the plant in the middle of the cover."""
+        return self.cover.mean(as_sparse)
+
+    @property
+    def count(self) -> int:
+        """The number of corners."""
+        return 2 ** len(self.names)
+
+    @property
+    def centre(self) -> Array:
+        """The point in the middle of the ranges."""
+        return np.zeros(len(self.names))
+
+    def corners(self, indices: Array) -> Array:
+        """Return the points of some corners."""
+        return box_corners(indices, len(self.names))
+
+    def values(self, points: Array) -> Array:
+        """Return the parameters' values at some points."""
+        low, high = self.family.low, self.family.high
+        return np.clip((low * (1 - points) + high * (1 + points)) / 2, low, high)
+
+    def point(self, values: Array) -> Array:
+        """Return the point with these values."""
+        low, high = self.family.low, self.family.high
+        return np.clip((2 * values - low - high) / np.where(low < high, high - low, 1), -1, 1)
+
+    def at(self, points: Array) -> Plant:
+        """Return the plants at some points."""
+        return self.family.at(self.values(points)).shifted(self.shift)
+
+    def shifted(self, shift: float) -> "ParameterBox":
+        """Return the model with A - shift I for A."""
+        return replace(self, cover=self.cover.shifted(shift), shift=self.shift + shift)
+
+
+Region: TypeAlias = Hull | ParameterBox
+
+
+class Place(NamedTuple):
+    """One plant, as a point of a region."""
+
+    region: Region
+    point: Array
+
+    @property
+    def plant(self) -> Plant:
+        """Its matrices, which are sparse if the region's are."""
+        region = self.region
+        if isinstance(region, BoxSet) and region.nominal.is_sparse:
+            return region.at_sparse(self.point)
+        if isinstance(region, VertexSet) and region.count == 1:
+            return (
+                region.take_sparse(0) if region.nominal.is_sparse else region.take(np.zeros(1, int)).pick(0)
+            )
+        return region.at(self.point[None]).pick(0).in_form(region.nominal.is_sparse)
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """Where it lies, by name. That is nowhere for a nominal plant that stands apart."""
+        region, point = self
+        if isinstance(region, VertexSet):
+            alone = region.names == (NOMINAL,)
+            return (
+                {}
+                if alone
+                else {region.names[index]: float(point[index]) for index in np.flatnonzero(point > 0)}
+            )
+        values = region.values(point) if isinstance(region, ParameterBox) else point
+        return dict(zip(region.names, values.tolist(), strict=True))
+
+
+def nominal_place(problem: Problem) -> Place:
+    """Return the nominal plant, apart from its set."""
+    plants = problem.task.plants
+    alone = plants.members[0] if isinstance(plants, ScenarioSet) else single(plants.nominal, plants.dt)
+    return Place(alone, np.ones(1))
+
+
+def own_regions(problem: Problem) -> list[Region]:
+    """Return the regions whose plants are all the user's own, and not those of a cover."""
+    plants = problem.task.plants
+    if problem.family is None:
+        return list(hulls(plants))
+    assert isinstance(plants, VertexSet)
+    return [ParameterBox(problem.family.names, problem.family, plants), nominal_place(problem).region]
+
+
+def proved_regions(problem: Problem) -> list[Region]:
+    """Return the regions that a proof has to cover: one for each of the set's `pieces`."""
+    names, nominal = problem.family.names if problem.family else (), nominal_place(problem).region
+    return [
+        part if not isinstance(part, Patch) else ParameterBox(names, part, part) if part.degrees else nominal
+        for part in pieces(problem.task.plants)
+    ]
+
+
+def place_in_piece(problem: Problem, piece: int, point: Array) -> Place:
+    """Return the place of a corner of a cell."""
+    region = proved_regions(problem)[piece]
+    return Place(
+        region,
+        region.point(point) if isinstance(region, ParameterBox) else point if len(point) else region.centre,
+    )
+
+
+def own_place(problem: Problem, place: Place) -> Place | None:
+    """Return the user's own plant that is nearest to a place of a patch; None for one of a cover's hull."""
+    region, model = place.region, own_regions(problem)[0]
+    if problem.family is None or region.count == 1:
+        return place
+    if not (isinstance(region, ParameterBox) and isinstance(model, ParameterBox)):
+        return None
+    return Place(model, model.point(problem.family.located(place.plant, region.values(place.point))))
+
+
+class ParameterLoops(HullLoops):
+    """The loops of the user's own model. They have no vertices."""
+
+    def slopes(self, point: Array, gradient: Loop) -> Array:
+        """Return the product of a gradient with the loop's derivative by each parameter."""
+        steps = np.where(point > 0, -DIFFERENCE, DIFFERENCE)
+        values = products(self.at(np.vstack([point, point + np.diag(steps)])), gradient)
+        return (values[1:] - values[0]) / steps
+
+
+def loops_over(region: Region, controller: Feedback, channel: Channel) -> HullLoops:
+    """Return the closed loops of a region."""
+    return (ParameterLoops if isinstance(region, ParameterBox) else HullLoops)(region, controller, channel)  # type: ignore[arg-type]

@@ -1,1 +1,0 @@
-"""Turns the user's words into checked arrays, once."""

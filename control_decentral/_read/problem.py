@@ -1,0 +1,40 @@
+"""A task, together with the user's own systems."""
+
+from dataclasses import dataclass, replace
+
+from control import StateSpace
+
+from .._base.memory import Limits
+from .._loop.ports import Ports
+from .._loop.task import Task
+from .family import Family
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A task, with what a stored result does not keep: the user's own systems, and any parametrized model.
+
+    `systems` start with the nominal one. `constant` says that the parameters do not change in time.
+    """
+
+    task: Task
+    systems: tuple[StateSpace, ...]
+    family: Family | None
+    constant: bool
+    limits: Limits
+
+    @property
+    def has_own_matrices(self) -> bool:
+        """Whether each plant may have a Lyapunov matrix of its own."""
+        return self.constant or self.task.is_finite
+
+    @property
+    def ports(self) -> Ports:
+        """What a requirement may refer to."""
+        return Ports(self.task, self.systems, self.family.systems if self.family else lambda count: ())
+
+    def covered_again(self) -> "Problem":
+        """Return the problem with a cover that holds the plants that the last one was found to miss."""
+        assert self.family is not None
+        plants, coverage = self.family.covered(self.constant, self.limits.memory)
+        return replace(self, task=replace(self.task, plants=plants, coverage=coverage))

@@ -1,0 +1,1 @@
+"""Realizes transfer matrices, models and nonlinear systems in state space."""

@@ -1,0 +1,140 @@
+"""The elements of a transfer matrix as checked polynomials, and the rounding errors that they may hold.
+
+A polynomial is the array of its coefficients, with the highest power first.
+"""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from control import TransferFunction
+
+from .._base.arrays import Array
+from .._base.checks import finite
+
+#: The error of a coefficient that counts as rounding, relative to its `envelope`.
+ROUNDING = 1e-13
+#: The error that `control.tf` of a StateSpace leaves in a root, relative to the largest.
+_CONVERSION = 1e-14
+#: A high gain multiplies that error in the zeros. No more than this factor is put down to rounding.
+_MOST_AMPLIFIED = 1e4
+
+
+class Element(NamedTuple):
+    """A proper fraction. Both polynomials have the same length, and the denominator starts with 1."""
+
+    numerator: Array
+    denominator: Array
+
+
+#: An output and an input.
+Place: TypeAlias = tuple[int, int]
+#: The elements that are not zero.
+Elements: TypeAlias = dict[Place, Element]
+
+
+def read_elements(G: Any, name: str) -> Elements:
+    """Check that each element is real, finite and proper."""
+    if not isinstance(G, TransferFunction):
+        raise TypeError(f"{name} must be a control.TransferFunction, but is of type {type(G).__name__}")
+    elements = {}
+    for place, given in np.ndenumerate(G.num_array):
+        label = element_name(G, (place[0], place[1]), name)
+        top, bottom = finite(given, label), finite(G.den_array[place], label)
+        if not top.any():
+            continue
+        if len(top) > len(bottom):
+            raise ValueError(
+                f"{label} is improper: its numerator has degree {len(top) - 1} and its denominator "
+                f"{len(bottom) - 1}, so it has no state-space form; add a fast lag to it"
+            )
+        both = np.zeros((2, len(bottom)))
+        both[0, -len(top) :], both[1] = top, bottom
+        with np.errstate(over="ignore"):
+            both /= bottom[0]
+        elements[place[0], place[1]] = Element(*finite(both, label))
+    return elements
+
+
+def element_name(G: TransferFunction, place: Place, name: str) -> str:
+    """Return what a message calls an element."""
+    if G.num_array.size == 1:
+        return name
+    return f"the element of {name} from {G.input_labels[place[1]]!r} to {G.output_labels[place[0]]!r}"
+
+
+def envelope(polynomial: Array) -> Array:
+    """Return the size that each coefficient would have if its terms had not cancelled.
+
+    That is the least log-concave sequence above the magnitudes, so it follows any change of units.
+    """
+    powers = np.flatnonzero(polynomial).tolist()
+    sizes = np.zeros(len(polynomial))
+    if not powers:
+        return sizes
+    hull: list[tuple[int, float]] = []
+    for power, height in zip(powers, np.log(abs(polynomial[powers])).tolist(), strict=True):
+        while len(hull) > 1:
+            (first, low), (second, high) = hull[-2:]
+            if (high - low) * (power - first) > (height - low) * (second - first):
+                break
+            hull.pop()
+        hull.append((power, height))
+    span = np.arange(powers[0], powers[-1] + 1)
+    sizes[span] = np.exp(np.interp(span, *np.transpose(hull)))
+    return sizes
+
+
+def cleaned(elements: Elements, rounding: float = ROUNDING) -> tuple[Elements, dict[Place, Array]]:
+    """Put the roots that are zero but for rounding at zero. Return also each numerator's possible error.
+
+    `control.tf` of a StateSpace gives all elements one denominator, and finds each numerator as the
+    difference of two characteristic polynomials. Its error is then relative to those, and not to itself.
+    """
+    converted = len(elements) > 1 and len({each.denominator.tobytes() for each in elements.values()}) == 1
+    subtracted = converted and _are_differences(elements)
+    clean, errors, root_error = {}, {}, _CONVERSION * rounding / ROUNDING
+    for place, (top, bottom) in elements.items():
+        reach = fastest = _reach(bottom)
+        sizes = envelope(top)
+        error = rounding * sizes
+        if converted:
+            reach = max(reach, _reach(top + (1 - top[0]) * bottom))
+            error[1:] += root_error * min(reach, _MOST_AMPLIFIED * fastest) * sizes[:-1]
+        bottom = _without_residue(bottom, len(bottom), fastest, fastest)
+        if subtracted:
+            terms = envelope(bottom)
+            for _ in range(2):  # A chain of integrators carries the error on to the last coefficients.
+                terms[1:] = np.where(terms[1:] > 0, terms[1:], fastest * terms[:-1])
+            error[1:] += root_error * fastest * terms[:-1]
+        top = _without_residue(top, zero_roots(bottom), reach, max(fastest, _CONVERSION * reach))
+        top = np.where((abs(top) <= error) & (bottom == 0), 0, top)
+        clean[place], errors[place] = Element(top * (abs(top) > error).any(), bottom), error
+    return clean, errors
+
+
+def zero_roots(polynomial: Array) -> int:
+    """Count the roots that are exactly zero."""
+    return int((polynomial[::-1] != 0).argmax())
+
+
+def _are_differences(elements: Elements) -> bool:
+    """Return whether the numerators have small coefficients, and these lack the digits that cancelled."""
+    top, bottom = (abs(np.array(each)[:, 1:]) for each in zip(*elements.values(), strict=True))
+    small = (top > 0) & (16 * top < bottom)
+    return bool(small.any() and not np.fmod(4 * top[small], np.spacing(bottom[small])).any())
+
+
+def _reach(monic: Array) -> float:
+    """Return the size of the largest root, roughly."""
+    return float((abs(monic[1:]) ** (1 / np.arange(1, len(monic)))).max(initial=0))
+
+
+def _without_residue(polynomial: Array, most: int, reach: float, growth: float) -> Array:
+    """Zero up to `most` last coefficients, if they are what rounding leaves of roots at zero."""
+    for last in range(max(len(polynomial) - 1 - most, 0), len(polynomial) - 1):
+        tail = abs(polynomial[last + 1 :])
+        with np.errstate(over="ignore", invalid="ignore"):
+            noise = _CONVERSION * abs(polynomial[last]) * reach * growth ** np.arange(len(tail))
+        if (tail <= noise).all():
+            return np.r_[polynomial[: last + 1], np.zeros(len(tail))]
+    return polynomial

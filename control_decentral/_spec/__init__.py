@@ -1,0 +1,1 @@
+"""What the user writes: structures, sets, requirements, forms of controller and models."""
