@@ -2,7 +2,6 @@ import control as ct
 import matplotlib
 import numpy as np
 import pytest
-from generated import described
 from hypothesis import HealthCheck, settings
 
 matplotlib.use("Agg")
@@ -21,6 +20,8 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def design():
     """Returns the Task of a design's arguments."""
+    from generated import described  # its settings need the profile above
+
     return lambda *arguments, **options: described(*arguments, **options).task
 
 

@@ -12,7 +12,7 @@ from scipy.optimize import linprog
 from control_decentral import Parameters
 from control_decentral._cover.cover import cover, misses
 from control_decentral._cover.patches import patches, patches_miss
-from control_decentral._cover.probing import Model
+from control_decentral._cover.probing import BlackBox
 
 MEMORY, UNIT, NEAR_ONE = 4e9, (0, 1), (0.8, 1.2)
 
@@ -23,7 +23,7 @@ def model_of(function, *ranges, pause=lambda: None):
 
     parameters = Parameters(model, dict(zip("abcd", ranges, strict=False)))
     nominal = np.array(function(*np.array(ranges, dtype=float)[:, 0]), dtype=float)
-    return Model(parameters, lambda row, name: row, nominal, 0 * nominal, pause)
+    return BlackBox(parameters, lambda row, name: row, nominal, 0 * nominal, pause)
 
 
 def resonance(ratio, damping):

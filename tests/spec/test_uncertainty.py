@@ -194,5 +194,5 @@ def test_bad_uncertainty(design, plant, mask, build, error, words):
 def test_memory_limit(design, plant, mask):
     for uncertainty in ([plant()] * 4, Polytope([DA] * 4), Box.absolute(A=1)):
         design(plant(), mask, uncertainty, memory_limit=1e4)
-        with pytest.raises(ValueError, match=r"of uncertainty would take.*Settings\(memory_limit"):
+        with pytest.raises(ValueError, match=r"of uncertainty would need.*Settings\(memory_limit"):
             design(plant(), mask, uncertainty, memory_limit=1e3)
