@@ -85,6 +85,13 @@ class Form:
         )
         return (member @ member.T).nonzero()
 
+    def padding(self, noise: Array) -> Array:
+        """Return a regularizing noise on the loop's states, less that on any fixed lags and integrators.
+
+        Those cannot drift. One that no gain reads yet has no natural size, and noise would keep it unread.
+        """
+        return noise * (np.arange(len(noise)) < len(noise) - self.order * bool(self.terms))
+
     def stack(self, parameters: Array, as_sparse: bool = False) -> Matrix:
         """Return the stack. Any numbers after the form's own parameters are ignored."""
         return _matrix(self.entries, parameters[: self.size], self.shape, as_sparse)

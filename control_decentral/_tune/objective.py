@@ -94,7 +94,8 @@ class WorstCase:
             scale = _scale(Interconnection(form, stack, COST), K, self._discrete, settled, rough)
             t, self.rate, self.scale = scale.states, float(np.median(scale.rates)), scale
             term = self._term(stack, cost, t, K)
-            noise, weight = regularization * scale.pad / t**2, regularization * scale.cost / len(t)
+            noise = form.padding(regularization * scale.pad / t**2)
+            weight = regularization * scale.cost / len(t)
             measure = replace(term.measure, noise=noise, weight=weight, shift=-CLEARANCE * self._discrete)
             self._costs.append(term._replace(measure=measure))
         for limit in limits:

@@ -86,7 +86,7 @@ class SketchedCosts:
             scale = rough_scale(whole, balance(whole.map(abs)))
             t, self.rate = scale.states, float(np.median(scale.rates))
             noise, weight = (
-                regularization * scale.pad / t**2,
+                form.padding(regularization * scale.pad / t**2),
                 np.full(len(t), regularization * scale.cost / len(t)),
             )
             self._loops.append(SparseInterconnection(form, plant, t))

@@ -200,8 +200,5 @@ class Starts:
             Lyapunov(scaled(plant.A - plant.B2 @ self._regulator, 1 / t, t), self._discrete),
             scaled(plant.B1, 1 / t),
         )
-        return (
-            scaled(loop.covariance(B @ B.T + REGULARIZATION * np.diag(self._scale.pad / t**2)), t, t)
-            if loop.stable
-            else None
-        )
+        noise = self._form.padding(REGULARIZATION * self._scale.pad / t**2)
+        return scaled(loop.covariance(B @ B.T + np.diag(noise)), t, t) if loop.stable else None
