@@ -39,19 +39,38 @@ def lqr(case, matrix):
     return np.linalg.solve(R, B.T @ scipy.linalg.solve_continuous_are(A, B, Q, R, s=N) + N.T)
 
 
-def peak(case, gain, matrix):
-    """The largest singular value of the frequency response on a grid."""
-    A, B, C = loop(case, gain, matrix)
-    frequencies = np.r_[0, np.geomspace(1e-3, 1, 120 if len(A) < 20 else 12)]
-    points = np.exp(1j * np.pi * frequencies) if case.dt else 100j * frequencies
-    response = C @ np.linalg.solve(points[:, None, None] * np.eye(len(A)) - A, B[None]) + case.Dw
-    return np.linalg.norm(response, 2, axis=(1, 2)).max()
+def hinf_norm(A, B, C, D, dt):
+    """The peak gain to 1e-7, by the Hamiltonian's imaginary eigenvalues (Bruinsma and Steinbuch, 1990)."""
+    identity, D = np.eye(len(A)), np.broadcast_to(D, (len(C), B.shape[1]))
+    if dt:
+        R = np.linalg.inv(A + identity)
+        A, B, C, D = R @ (A - identity), 2 * R @ B, C @ R, D - C @ R @ B
+    poles = np.linalg.eigvals(A)
+    if poles.real.max() >= 0:
+        return np.inf
+    frequencies, peak = np.r_[0, abs(poles)], np.linalg.norm(D, 2)
+    while len(frequencies):
+        response = C @ np.linalg.solve(1j * frequencies[:, None, None] * identity - A, B[None]) + D
+        if (highest := np.linalg.norm(response, 2, axis=(1, 2)).max()) <= peak and frequencies[0]:
+            break
+        peak = max(peak, highest, 1e-100) * (1 + 1e-7)
+        # The gain equals `peak` at the imaginary eigenvalues, so any higher gain lies between two of them.
+        through = np.block([[peak * np.eye(len(C)), -D], [-D.T, peak * np.eye(B.shape[1])]])
+        left, right = scipy.linalg.block_diag(B, -C.T), scipy.linalg.block_diag(C, B.T)
+        inverse = np.roll(np.linalg.inv(through), -len(C), axis=0)
+        values = np.linalg.eigvals(scipy.linalg.block_diag(A, -A.T) + left @ inverse @ right)
+        crossings = np.sort(values.imag[(abs(values.real) < 1e-4 * abs(values)) & (values.imag > 0)])
+        frequencies = np.sqrt(crossings[1:] * crossings[:-1])
+    return peak
 
 
 def meets(case, gain, requirement):
     """Whether the vertices and some interior plants meet a requirement."""
     if isinstance(requirement, cd.HinfBound):
-        return all(peak(case, gain, matrix) < requirement.gamma for matrix in case.samples())
+        return all(
+            hinf_norm(*loop(case, gain, each), case.Dw, case.dt) < requirement.gamma * (1 + 2e-7)
+            for each in case.samples()
+        )
     poles = np.concatenate([np.linalg.eigvals(loop(case, gain, each)[0]) for each in case.samples()])
     poles = np.log(np.where(poles == 0, 1e-300, poles) + 0j) / case.dt if case.dt else poles
     if isinstance(requirement, cd.DecayRate):
@@ -216,7 +235,10 @@ class Closed:
             case cd.MaxFrequency(limit):
                 return abs(self.poles).max() / limit
             case cd.HinfBound(gamma):
-                return np.linalg.norm(self.response(self.z, self.w), 2, axis=(1, 2)).max() / gamma
+                return (
+                    hinf_norm(self.A, self.B[:, self.w], self.C[self.z], self.D[self.z, self.w], self.dt)
+                    / gamma
+                )
             case cd.MaxRMS(signal, limit):
                 return self.rms(signal) / limit
             case cd.Margins():

@@ -118,7 +118,7 @@ def least_gains(loop: Loop, terms: Loop, points: Array, discrete: bool, structur
     for part in parts_of((abs(M) > errors).any(axis=0)):
         if len(part) > 1:
             blocks = (each[:, part[:, None], part] for each in (M, errors))
-            gains = np.maximum(gains, _structured_gains(*blocks))
+            gains = np.maximum(gains, [*map(_least_radius, *_aligned(*blocks))])
     return gains
 
 
@@ -147,8 +147,18 @@ def _responses(loop: Loop, terms: Loop, points: Array, discrete: bool) -> tuple[
     return loop.C @ states + loop.D, errors
 
 
-def _structured_gains(M: Array, errors: Array) -> Array:
-    """Return the spectral radius of each M times some unit phases, less its error.
+def structured_radii(M: Array) -> Array:
+    """Return a lower bound on the structured singular value of each matrix, for complex scalars.
+
+    It is a spectral radius: a perturbation of the inverse size makes the loop singular.
+    """
+    M = np.nan_to_num(M)
+    flat = M.reshape(-1, *M.shape[-2:])
+    return abs(np.linalg.eigvals(_aligned(flat, flat)[0])).max(axis=-1).reshape(M.shape[:-2])
+
+
+def _aligned(M: Array, errors: Array) -> tuple[Array, Array]:
+    """Return each M times the unit phases that raise its spectral radius most, and the errors of that.
 
     Packard's power iteration finds the phases, and a scaling in which that eigenvalue is well conditioned.
     """
@@ -163,8 +173,7 @@ def _structured_gains(M: Array, errors: Array) -> Array:
         back = normalized(M.conj().mT @ (abs(back) / abs(out) * out))
         right = abs(out) / abs(back) * back
     units, phases = np.sqrt(abs(out / back)), np.exp(1j * np.angle(right / out))
-    M, errors = M / units * units.mT, errors / units * units.mT
-    return np.array([_least_radius(*each) for each in zip(M * phases.mT, errors, strict=True)])
+    return M / units * (units * phases).mT, errors / units * units.mT
 
 
 def _least_radius(matrix: Array, errors: Array) -> float:

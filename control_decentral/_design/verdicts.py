@@ -9,15 +9,21 @@ from scipy import sparse
 
 from .._base.arrays import Array, to_dense
 from .._check.definite import EPS
-from .._check.witness import has_growing_mode, has_pole_outside, least_gains, parts_of, poles_of
+from .._check.witness import (
+    has_growing_mode,
+    has_pole_outside,
+    least_gains,
+    parts_of,
+    poles_of,
+    structured_radii,
+)
 from .._loop.channels import COST, Channel, Controls
 from .._loop.condition import Condition, stability_condition
 from .._loop.feedback import Feedback, Loop
 from .._loop.loops import Closing
 from .._measure.exact import DOUBLING_ORDER, exact_cost, is_surely_unstable, units_of
-from .._measure.measures import BATCH, RESONANCES, GainMeter, band_edges, direct_responses
+from .._measure.measures import GainMeter, band_edges, resolvent_points
 from .._measure.regions import Place, Region, loops_over
-from .._measure.structured import structured_peaks
 from .._measure.worst import WorstPlantSearch, sample_points
 from .._spec.requirements import Goal
 from .._spec.robustness import Margins, disk_condition
@@ -28,14 +34,10 @@ EFFORT = 1 / 4
 WORK, CORNERS = 3e6, 32
 #: A figure breaks its limit if it is past it by this share, which is more than its last rounding.
 BEYOND = 1e-8
-#: A norm is computed again for this many loops, whose entries are moved by this share of their terms.
+#: A variance is computed again for this many loops, whose entries are moved by this share of their terms.
 SHAKES, SHAKE = 2, 64 * EPS
 #: It must be past its limit by this many times the largest change.
 CHANGES = 4
-#: Eigenvectors with a higher condition number than this, as in a chain of equal lags, give no responses.
-DEFECTIVE = 1e10
-#: A sweep has this many frequencies in each band, and closes in on the highest this often.
-BAND_POINTS, ZOOMS = 6, 4
 #: Up to this order, a sparse loop in which Arnoldi's method finds no unstable pole gets a Schur form.
 DENSE_ORDER = 3000
 
@@ -103,8 +105,9 @@ def is_broken(reached: Reached, controller: Feedback, pause: Callable[[], object
     # A loop that only seems unstable has an infinite norm, and no margin.
     if not 0 < figure < np.inf:
         return False
-    if isinstance(condition.channel, Controls):
-        return bool(_is_past(goal, goal.figure(np.array(_swept_peak(loop, terms, discrete, True)))))
+    if condition.gamma is not None:
+        (peak,) = _least_peaks(condition, *(each.map(lambda matrix: matrix[None]) for each in (loop, terms)))
+        return bool(_is_past(goal, goal.figure(peak)))
     figures = goal.figure(_quantity(condition, _shaken(loop, terms), discrete, period))
     return bool(CHANGES * abs(figures - figure).max() < abs(figure - goal.limit))
 
@@ -176,44 +179,23 @@ def _quantity(condition: Condition, loops: Loop, discrete: bool, period: float) 
         return _continuous(np.array([poles_of(X) for X in loops.X]), discrete, period)
     if condition.gamma is None:
         return np.array([exact_cost(loops.pick(index), discrete) for index in range(len(loops.X))])
-    structured, peaks = isinstance(condition.channel, Controls), np.zeros(len(loops.X))
-    modal = np.linalg.cond(np.linalg.eig(loops.X)[1]) < DEFECTIVE
-    if modal.any():
-        peaks[modal] = (structured_peaks if structured else _modal_peaks)(loops.pick(modal), discrete)
-    for index in np.flatnonzero(~modal):
-        loop = loops.pick(index)
-        is_stable = not _is_unstable(poles_of(loop.X), discrete).any()
-        peaks[index] = _swept_peak(loop, loop.map(abs), discrete, structured) if is_stable else np.inf
-    return peaks
+    return _least_peaks(condition, loops, loops.map(abs))
+
+
+def _least_peaks(condition: Condition, loops: Loop, terms: Loop) -> Array:
+    """Return a lower bound on each loop's peak gain, by linear solves at the peaks that a sweep finds."""
+    discrete, structured = condition.discrete, isinstance(condition.channel, Controls)
+    edges, found = band_edges(loops.X[0], discrete), np.full(len(loops.X), np.inf)
+    peaks = GainMeter(discrete, 1.0, edges, structured_radii if structured else None)(loops)
+    for index in np.flatnonzero(peaks.values.max(axis=1) < np.inf):
+        points = resolvent_points(peaks.frequencies[index], discrete)
+        found[index] = least_gains(loops.pick(index), terms.pick(index), points, discrete, structured).max()
+    return found
 
 
 def _continuous(poles: Array, discrete: bool, period: float) -> Array:
     """Return the poles in continuous time that those of X stand for."""
     return np.log(np.where(poles == -1, 1e-300, poles + 1)) / period if discrete else poles
-
-
-def _modal_peaks(loops: Loop, discrete: bool) -> Array:
-    """Return each loop's gain at the frequency at which its modes put the peak; inf if it is unstable."""
-    peaks = GainMeter(discrete, 1.0, band_edges(loops.X[0], discrete))(loops)
-    frequencies = np.take_along_axis(peaks.frequencies, peaks.values.argmax(axis=1)[:, None], 1)
-    if not peaks.values.max() < np.inf:
-        return np.exp(peaks.values.max(axis=1))
-    return np.linalg.norm(direct_responses(loops, frequencies, discrete)[:, 0], 2, axis=(1, 2))
-
-
-def _swept_peak(loop: Loop, terms: Loop, discrete: bool, structured: bool) -> float:
-    """Return a lower bound on one loop's peak gain, by linear solves at frequencies of the bilinear map."""
-    edges, poles = np.log(band_edges(loop.X, discrete)), poles_of(loop.X)
-    poles = poles[poles.imag > 0] / (1 + discrete * poles[poles.imag > 0] / 2)
-    grid, width = np.linspace(edges[0], edges[-1], BAND_POINTS * len(edges), retstep=True)
-    sharpest = poles[np.argsort(abs(poles.real / poles.imag))[:RESONANCES]]
-    logs = np.unique(np.r_[grid[0] - 12, grid, grid[-1] + 12, np.log(abs(sharpest))])
-    for _ in range(ZOOMS + 1):
-        points = 1j * np.exp(logs) / (1 - discrete * 0.5j * np.exp(logs))
-        batches = np.array_split(points, min(len(logs), 1 + len(logs) * loop.X.size // BATCH))
-        gains = np.concatenate([least_gains(loop, terms, each, discrete, structured) for each in batches])
-        logs, width = logs[np.argmax(gains)] + width * np.linspace(-1, 1, 9), width / 4
-    return float(gains.max())
 
 
 def smallest_disk(controller: Feedback, regions: Sequence[Region]) -> float:

@@ -4,14 +4,17 @@ A measure has one or more *parts* for each loop, each smooth, and the condition 
 loops should be balanced. The values are good enough to steer a search, and prove nothing.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Protocol, TypeAlias
 
 import numpy as np
+from scipy.sparse.csgraph import shortest_path
 
 from .._base.arrays import Array, stacked
 from .._base.lyapunov import middle_rate, quickest_solver
+from .._check.witness import poles_of
 from .._loop.condition import Condition
 from .._loop.feedback import Loop
 
@@ -21,8 +24,9 @@ POLES = 6
 BANDS, BAND_POINTS = 14, 5
 #: The least damped poles whose frequencies are tried too.
 RESONANCES = 24
-#: In this many of a loop's highest bands, up to this many steps close in on the peak, until it is this sure.
-ZOOMED, ZOOMS, SURE = 4, 10, 1e-7
+#: In the bands that reach this share of the highest, up to this many steps close in on the peak, until it is
+#: this sure.
+NEAR, ZOOMS, SURE = 0.6, 10, 1e-7
 #: Numbers in one batch of frequency responses.
 BATCH = 1_000_000
 #: Unit eigenvectors whose inverse has a larger entry are too nearly dependent to give frequency responses.
@@ -137,12 +141,14 @@ class Spectrum:
 class GainMeter:
     """The logarithm of the highest singular value in each band of frequencies, over `gamma`.
 
-    The bands are parted by `edges`. In discrete time a frequency is that of the bilinear transform.
+    The bands are parted by `edges`. In discrete time a frequency is that of the bilinear transform. Another
+    `size` of a stack of matrices may replace the singular value.
     """
 
     discrete: bool
     gamma: float
     edges: Array
+    size: Callable[[Array], Array] | None = None
 
     def __call__(self, loops: Loop) -> "Peaks":
         """Read a stack of loops."""
@@ -161,24 +167,32 @@ class Responses:
         self._left = _inverse(self._right)
         self._defective = not abs(self._left).max() < DEFECTIVE
         self._B, self._C = self._left @ loops.B, loops.C @ self._right
+        if self._defective:
+            self._poles = np.array([poles_of(X) for X in loops.X])
         #: The poles of the bilinear transform, which is a loop in continuous time with the same gains.
         self.poles = self._poles / (1 + discrete * self._poles / 2)
 
     def __call__(self, frequencies: Array) -> Array:
         """Return the responses at frequencies shaped (loops, count), as (loops, count, outputs, inputs)."""
         if self._defective:
-            return direct_responses(self._loops, frequencies, self._discrete)
+            return direct_responses(self._loops, frequencies, self._discrete) * self._pattern
         weighted = self._C[:, None] * self._resolvent(frequencies, slice(None))[:, :, None, :]
         count, points, outputs, n = weighted.shape
         return (weighted.reshape(count, -1, n) @ self._B).reshape(count, points, outputs, -1) + self._D[
             :, None
         ]
 
-    def gains(self, frequencies: Array) -> Array:
-        """Return the highest singular values there."""
+    @cached_property
+    def _pattern(self) -> Array:
+        """Which inputs reach which outputs. Rounding would turn a cascade into a ring."""
+        X, B, C, D = (stacked(each, len(self._D)).any(axis=0) for each in self._loops)
+        return C @ (shortest_path(X, unweighted=True) < np.inf) @ B | D
+
+    def gains(self, frequencies: Array, size: Callable[[Array], Array]) -> Array:
+        """Return the sizes of the responses there."""
         step = max(1, BATCH // self._C.size)
         return np.hstack(
-            [_norms(self(frequencies[:, k : k + step])) for k in range(0, frequencies.shape[1], step)]
+            [size(self(frequencies[:, k : k + step])) for k in range(0, frequencies.shape[1], step)]
         )
 
     def gradients(self, loops: Array, frequencies: Array) -> Loop:
@@ -195,19 +209,21 @@ class Responses:
         """Return R B and C R, where R is the resolvent at one frequency for each loop."""
         if self._defective:
             X, B, C, _ = self._loops.pick(loops)
-            R = _inverse(_points(frequencies, self._discrete)[:, None] * np.eye(X.shape[-1]) - X)
+            R = _inverse(resolvent_points(frequencies, self._discrete)[:, None] * np.eye(X.shape[-1]) - X)
             return R @ B, C @ R
         modes = self._resolvent(frequencies, loops)
         return self._right[loops] @ (modes.mT * self._B[loops]), (self._C[loops] * modes) @ self._left[loops]
 
     def _resolvent(self, frequencies: Array, loops: Array | slice) -> Array:
-        return 1 / (_points(frequencies, self._discrete)[:, :, None] - self._poles[loops][:, None, :])
+        return 1 / (
+            resolvent_points(frequencies, self._discrete)[:, :, None] - self._poles[loops][:, None, :]
+        )
 
 
 def direct_responses(loops: Loop, frequencies: Array, discrete: bool) -> Array:
     """Return what `Responses` does, by linear solves, which stay accurate where poles are repeated."""
     X, B, C, D = (stacked(each, len(loops.X))[:, None] for each in loops)
-    points, step = _points(frequencies, discrete)[..., None, None], max(1, BATCH // X.size)
+    points, step = resolvent_points(frequencies, discrete)[..., None, None], max(1, BATCH // X.size)
     shifted = (points[:, k : k + step] * np.eye(X.shape[-1]) - X for k in range(0, points.shape[1], step))
     return np.hstack([C @ _solved(each, B + 0j) + D for each in shifted])
 
@@ -217,6 +233,7 @@ class Peaks:
 
     def __init__(self, measure: GainMeter, loops: Loop) -> None:
         self._responses = responses = Responses(loops, measure.discrete)
+        self._gains = partial(responses.gains, size=measure.size or _norms)
         count, edges, poles = len(loops.X), np.log(measure.edges), responses.poles
         grid = np.linspace(edges[0], edges[-1], BAND_POINTS * (len(edges) - 1) + 1)
         spacing, grid = grid[1] - grid[0], np.r_[grid[0] - 12, (grid[1:] + grid[:-1]) / 2, grid[-1] + 12]
@@ -225,12 +242,13 @@ class Peaks:
         resonances = np.log(np.clip(abs(np.take_along_axis(poles, sharpest, 1)), 1e-300, 1e300))
         logs = np.hstack([stacked(grid[None], count)[:, 0], resonances])
         widths = np.hstack([np.full((count, len(grid)), spacing), np.take_along_axis(damping, sharpest, 1)])
-        gains, bands = responses.gains(np.exp(logs)), np.searchsorted(edges[1:-1], logs)
+        gains, bands = self._gains(np.exp(logs)), np.searchsorted(edges[1:-1], logs)
         best = np.where(bands[:, None] == np.arange(len(edges) - 1)[:, None], gains[:, None], -1).argmax(
             axis=2
         )
         logs, gains, widths = (np.take_along_axis(each, best, 1) for each in (logs, gains, widths))
-        top = np.arange(count)[:, None], np.argsort(-gains, axis=1)[:, :ZOOMED]
+        near = (gains >= NEAR * gains.max(axis=1, keepdims=True)).sum(axis=1).max(initial=1)
+        top = np.arange(count)[:, None], np.argsort(-gains, axis=1)[:, :near]
         low, high = np.r_[grid[0], edges[1:-1]][top[1]], np.r_[edges[1:-1], grid[-1]][top[1]]
         logs[top], gains[top] = self._zoomed(
             logs[top], gains[top], np.minimum(widths[top], spacing), low, high
@@ -250,11 +268,11 @@ class Peaks:
         """Close in on the peaks by parabolas through three points, each within its band."""
         for step in range(ZOOMS):
             before, after = np.maximum(logs - widths, low), np.minimum(logs + widths, high)
-            left, right = np.split(self._responses.gains(np.exp(np.hstack([before, after]))), 2, axis=1)
+            left, right = np.split(self._gains(np.exp(np.hstack([before, after]))), 2, axis=1)
             a, b = (logs - before) * (gains - right), (after - logs) * (gains - left)
             shift = ((after - logs) * b - (logs - before) * a) / (2 * (a + b))
             vertex = np.clip(logs + np.where(a + b > 0, shift, 0), before, after)
-            trials = np.stack([gains, left, right, self._responses.gains(np.exp(vertex))])
+            trials = np.stack([gains, left, right, self._gains(np.exp(vertex))])
             best, previous = np.where(trials >= 0, trials, -1).argmax(axis=0), gains
             logs, gains = np.choose(best, [logs, before, after, vertex]), np.choose(best, trials)
             # Where an end was the highest, the peak lies further out.
@@ -285,7 +303,7 @@ def band_edges(X: Array, discrete: bool) -> Array:
     return np.geomspace(low, high, int(np.clip(3 * np.log10(high / low), 4, BANDS)) + 1)
 
 
-def _points(frequencies: Array, discrete: bool) -> Array:
+def resolvent_points(frequencies: Array, discrete: bool) -> Array:
     """Return where the resolvent of X is taken for some frequencies."""
     return 1j * frequencies / (1 - discrete * 0.5j * frequencies)
 

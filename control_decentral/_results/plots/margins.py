@@ -9,12 +9,12 @@ from matplotlib.axes import Axes
 from ..._base.arrays import Array, to_dense
 from ..._base.axes import checked_axes
 from ..._base.numerics import quiet
+from ..._check.witness import structured_radii
 from ..._design.assessment import Assessment
 from ..._loop.channels import Controls
 from ..._loop.feedback import Feedback
 from ..._loop.task import Task
 from ..._measure.exact import units_of
-from ..._measure.structured import structured_radii
 from ..._spec.robustness import Margins, disk_condition, disk_margins, disk_size
 from ..record import Record
 from ..samples import Samples, closed, sampled
