@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ._base.numerics import quiet
 from ._base.wrapper import unwrapped, wrapped
 from ._results import stored
 from ._results.analysis import Analysis
@@ -15,16 +16,27 @@ from ._results.controller import Controller
 from ._results.path import SparsityPath
 from ._results.record import changed_matrices
 from ._results.stored import format_1, records
-from ._results.stored.arrays import Data, plain
+from ._results.stored.arrays import Data, expect, plain
 
 
 def restore(version: int, kind: str, state: Any) -> Any:
-    """Rebuild a result from its stored form."""
-    if version > stored.VERSION:
+    """Rebuild a result from its stored form, or raise ValueError."""
+    if isinstance(version, int) and version > stored.VERSION:
         raise ValueError(
             f"This {kind} was stored in format {version} by a later release of control-decentral, and this "
             f"release reads formats up to {stored.VERSION}; upgrade the package to open it"
         )
+    try:
+        with quiet():
+            return _load(version, kind, state)
+    except (ArithmeticError, AttributeError, LookupError, MemoryError, TypeError, ValueError) as error:
+        reason = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise ValueError(f"This stored {kind} is damaged: {reason}") from error
+
+
+def _load(version: int, kind: str, state: Any) -> Any:
+    expect(version in range(1, stored.VERSION + 1), "the number of a format")
+    expect(kind in ("Controller", "Analysis", "SparsityPath"), "a kind of result")
     if version == 1:
         state = format_1.upgraded(kind, state)
     if kind == "Analysis":
@@ -66,8 +78,9 @@ def _load_controller(state: Data) -> Controller:
     controller = Controller(records.load_record(state["record"]), "restored")
     controller.update_names(**{key: state[key] for key in ("name", "inputs", "outputs")})
     controller.set_states(state["states"])  # which, unlike update_names, allows dots
+    expect(set(state["changed"]) <= set("ABCD"), "changes to A, B, C or D alone")
     controller.__dict__.update(
-        state["changed"], dt=state["dt"], params=state["params"], _repr_format=state["repr_format"]
+        state["changed"], dt=state["dt"], params=dict(state["params"]), _repr_format=state["repr_format"]
     )
     return controller
 

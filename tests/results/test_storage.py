@@ -4,6 +4,7 @@ A file in stored/ is never rewritten once its format is released. ``python tests
 writes the one of the present format from `results`.
 """
 
+import copy
 import copyreg
 import dataclasses
 import io
@@ -14,14 +15,16 @@ import control as ct
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import sparse
+from scipy import linalg, sparse
 
 import control_decentral as cd
+from control_decentral import _storage
 from control_decentral._base.wrapper import unwrapped
 from control_decentral._loop.loops import LoopSet
 from control_decentral._results import stored
 
 STORED = Path(__file__).parent / "stored"
+DAMAGES = 40
 WEIGHTS = {"Q": 1, "R": 1}
 MET = {
     cd.DecayRate(0.5): True,
@@ -169,7 +172,7 @@ def test_format_2_opens_and_verifies():
 
 
 def test_the_newest_stored_file_fills_the_optional_keys(fresh):
-    old = pickle.loads((STORED / f"format-{stored.VERSION}.pickle").read_bytes())
+    old = pickle.loads(max(STORED.glob("format-*.pickle")).read_bytes())
     assert [*old, "sparse"] == list(fresh)
     data = [*walk([*map(state, old.values())])]
     keys = {key.rpartition("/")[2] for key, _ in data}
@@ -232,6 +235,76 @@ def test_a_later_format_is_refused(fresh, monkeypatch):
         data = pickle.dumps(fresh["box"])
     with pytest.raises(ValueError, match=r"Controller was stored in format \d+ by a later release.*upgrade"):
         pickle.loads(data)
+
+
+def places(value):
+    """Yield each container of some plain data, with each of its keys."""
+    if isinstance(value, dict | list):
+        for key in list(value) if isinstance(value, dict) else range(min(len(value), 9)):
+            yield value, key
+            if key != "history":
+                yield from places(value[key])
+
+
+def damages(value):
+    yield from (None, "text", -1, [], 2**40)
+    if isinstance(value, list):
+        yield from (value[:-1], value + value[-1:])
+    if isinstance(value, float):
+        yield from (value / 2, np.nan)
+    if isinstance(value, np.ndarray) and value.size and value.ndim:
+        yield from (
+            value[:-1],
+            value[..., :1],
+            value[None],
+            np.zeros_like(value),
+            -value,
+            value + 10**6,
+            value + 0j,
+        )
+        yield from (value.astype(np.float32), np.ones(value.shape, np.int8), value + np.nan)
+
+
+def test_damaged_data_is_refused_or_verifies_only_what_is_true(fresh):
+    rng, outcomes = np.random.default_rng(0), []
+    for name, result in fresh.items():
+        restore, (version, kind, data) = copyreg.dispatch_table[type(result)](result)
+        data = copy.deepcopy(data)
+        cases = [(owner, key, damage) for owner, key in places(data) for damage in damages(owner[key])]
+        for index in rng.permutation(len(cases))[: 5 if name == "sparse" else DAMAGES]:
+            owner, key, damage = cases[index]
+            whole, owner[key] = owner[key], damage
+            try:
+                loaded = restore(version, kind, data)
+            except ValueError as error:
+                assert "is damaged" in str(error)
+                outcomes.append("refused")
+            else:
+                for each in members({name: loaded}):
+                    outcomes.append(each.certificate is not None and each.certificate.verify())
+                    assert not outcomes[-1] or is_true(each), (name, key, damage)
+            owner[key] = whole
+    assert set(outcomes) == {"refused", True, False}
+
+
+def is_true(result):
+    """Whether the bound holds at a plant of the set that was loaded, by scipy's Lyapunov solvers."""
+    loops = unwrapped(result.certificate).loops
+    X, B, C, D = loops.hulls[0].mean(False) if loops.hulls[0].is_box else loops.pieces[0].net().pick(0)
+    if loops.discrete:
+        W = linalg.solve_discrete_lyapunov(X + np.eye(len(X)), B @ B.T)
+    else:
+        W = linalg.solve_continuous_lyapunov(X, -B @ B.T)
+    return 0 <= np.trace(C @ W @ C.T + D @ D.T) <= result.cost_bound * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("key", ["indices", "indptr"])
+@pytest.mark.parametrize("index", [-1, 10**6])
+def test_sparse_indices_out_of_range_are_refused(fresh, key, index):
+    data = copy.deepcopy(state(fresh["box"]))
+    data["record"]["task"]["set"]["directions"][key][1] = index
+    with pytest.raises(ValueError, match="stored Controller is damaged: expected indices"):
+        _storage.restore(stored.VERSION, "Controller", data)
 
 
 if __name__ == "__main__":

@@ -1,11 +1,26 @@
 """The records of a controller and of an analysis as plain data."""
 
+from typing import Any
+
 from ..._design.assessment import Assessment, Verdict
 from ..._loop.feedback import Feedback
 from ..._loop.stations import Anatomy, Station
+from ..._loop.task import Task
 from ...conic import Residuals, Solution, Status
 from ..record import Record
-from .arrays import Data, dump_matrices, dump_matrix, dump_system, load_matrix, load_system
+from .arrays import (
+    Data,
+    dump_matrices,
+    dump_matrix,
+    dump_system,
+    expect,
+    load_array,
+    load_indices,
+    load_matrices,
+    load_matrix,
+    load_names,
+    load_system,
+)
 from .plants import dump_set, dump_task, load_set, load_task
 from .proofs import dump_claim, dump_requirement, load_claim, load_requirement
 
@@ -31,12 +46,22 @@ def dump_record(record: Record) -> Data:
 
 def load_record(data: Data) -> Record:
     """Undo `dump_record`."""
-    task, stations = load_task(data["task"]), tuple(Station(*each) for each in data["stations"])
-    verified = load_claim(data["claim"], task, Feedback(*map(load_matrix, data["controller"])))
-    terms = {name: load_matrix(gain) for name, gain in data["terms"].items()}
-    anatomy = Anatomy(data["form"], stations, tuple(data["states"]), terms, data["lags"])
-    solution = data["solution"] and _load_solution(data["solution"])
-    return Record(task, verified, anatomy, solution, data["refined"], data["seconds"], tuple(data["notes"]))
+    task = load_task(data["task"])
+    controller = _load_feedback(data["controller"], task)
+    verified, sizes = load_claim(data["claim"], task, controller), (*task.mask.shape, controller.order)
+    stations = tuple(Station(*map(load_indices, each, sizes)) for each in data["stations"])
+    expect(all(len(each.controls) for each in stations), "a control in each station")
+    terms = {name: load_matrix(gain, *task.mask.shape) for name, gain in data["terms"].items()}
+    lags = {name: float(lag) for name, lag in data["lags"].items()}
+    anatomy = Anatomy(str(data["form"]), stations, load_names(data["states"], controller.order), terms, lags)
+    solution = _load_solution(data["solution"]) if data["solution"] else None
+    refined, seconds = bool(data["refined"]), float(data["seconds"])
+    return Record(task, verified, anatomy, solution, refined, seconds, load_names(data["notes"]))
+
+
+def _load_feedback(data: Any, task: Task) -> Feedback:
+    m, p = task.mask.shape
+    return Feedback(*load_matrices(data, "kk kp mk mp rk", m=m, p=p))
 
 
 def dump_assessment(facts: Assessment) -> Data:
@@ -62,23 +87,24 @@ def dump_assessment(facts: Assessment) -> Data:
 
 def load_assessment(data: Data) -> Assessment:
     """Undo `dump_assessment`."""
-    task, controller = load_task(data["task"]), Feedback(*map(load_matrix, data["controller"]))
-    worst, nominal, centralized = data["costs"]
-    samples = data["samples"] and load_set(data["samples"], task.plant, task.plants.dt)
+    task = load_task(data["task"])
+    controller = _load_feedback(data["controller"], task)
+    worst, nominal, centralized = map(float, data["costs"])
+    samples = load_set(data["samples"], task.plant, task.plants.dt) if data["samples"] else None
     return Assessment(
         task=task,
         controller=controller,
-        verified=data["claim"] and load_claim(data["claim"], task, controller),
+        verified=load_claim(data["claim"], task, controller) if data["claim"] else None,
         worst=load_system(data["worst"]),
-        parameters=data["parameters"],
+        parameters={name: float(value) for name, value in data["parameters"].items()},
         worst_cost=worst,
         nominal_cost=nominal,
         centralized_cost=centralized,
-        corners=data["corners"],
-        interior=data["interior"],
+        corners=load_array(data["corners"], None, finite=False),
+        interior=load_array(data["interior"], None, finite=False),
         verdicts=tuple(Verdict(load_requirement(first), *rest) for first, *rest in data["verdicts"]),
         samples=samples,
-        notes=tuple(data["notes"]),
+        notes=load_names(data["notes"]),
         doubtful=data.get("doubtful", False),
     )
 
