@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
-from .._base.arrays import Array
+from .._base.arrays import Array, to_dense
 from .feedback import Loop
 
 #: The owner of a delay that does not vary.
@@ -55,3 +56,38 @@ class Lft(NamedTuple):
     discrete: bool
     sizes: Loop
     error: float
+
+    @property
+    def has_feedthrough(self) -> bool:
+        """Whether w reaches z past every integrator, directly or through ports. The cost is then infinite."""
+        ports, links = (
+            self.blocks.size,
+            (to_dense(self.loop.D) != 0) | (self.error * to_dense(self.sizes.D) > 0),
+        )
+        reached = np.arange(links.shape[1]) >= ports
+        for _ in range(ports):
+            reached[:ports] = links[:ports] @ reached
+        return not self.discrete and bool((links[ports:] @ reached).any())
+
+    def balanced(self) -> tuple[Array, Array]:
+        """Return [[X, B], [C, D]] and bounds on its errors, with the states and ports in balanced units.
+
+        The units are powers of 2, so nothing is rounded.
+        """
+        whole, sizes = (
+            np.block([[to_dense(each.X), to_dense(each.B)], [to_dense(each.C), to_dense(each.D)]])
+            for each in (self.loop, self.sizes)
+        )
+        size = self.loop.X.shape[0] + self.blocks.size
+        # The inputs and outputs count as one more signal, which ties down those that lie on no loop.
+        square = np.zeros((size + 1, size + 1))
+        square[:size, :size] = abs(whole[:size, :size])
+        square[:size, size], square[size, :size] = (
+            abs(whole[:size, size:]).sum(1),
+            abs(whole[size:, :size]).sum(0),
+        )
+        np.fill_diagonal(square, 0)
+        scale = lapack.dgebal(square, scale=1, permute=0)[3]
+        rows, columns = (np.r_[scale[:size] / scale[size], np.ones(count - size)] for count in whole.shape)
+        factors = columns / rows[:, None]
+        return factors * whole, factors * self.error * sizes

@@ -1,0 +1,174 @@
+"""The cost of stable loops with true dead times, and the search for their costliest parameters.
+
+These are measurements, not proofs. The cost of an unstable loop with dead times means nothing.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy.optimize import minimize
+
+from .._base.arrays import Array
+from .._base.lyapunov import Lyapunov
+from .._loop.lft import FIXED, Lft
+
+#: The relative accuracy of the quadrature, and the panels after which it settles for less.
+ACCURACY, MOST_PANELS = 1e-6, 1500
+#: The integrand fades out at this multiple of the loop's fastest rate.
+REACH = 64
+#: The entries in one batch of solves.
+BATCH = 2**20
+#: The climbs that start from random corners, and the costs that one climb may ask for.
+RANDOM_STARTS, MOST_STEPS = 3, 25
+
+_NODES, _WEIGHTS = legendre.leggauss(16)
+_TO_SERIES = np.linalg.inv(legendre.legvander(_NODES, 15))
+#: Under the window exp(-(omega / W)^6), oscillations vanish, and the integral is short by a / W + b / W^3.
+#: These shares of three such windows cancel both terms (Richardson's extrapolation).
+_WINDOWS = np.array([1.0, 0.7, 0.5])
+_SHARES = np.linalg.solve(_WINDOWS ** -np.array([[0.0], [1.0], [3.0]]), [1.0, 0.0, 0.0])
+
+
+class Costliest(NamedTuple):
+    """The parameters with the highest cost that was found, and that cost."""
+
+    point: Array
+    cost: float
+
+
+def delayed_cost(lft: Lft, points: Array) -> Array:
+    """Return the cost at points shaped (count, parameters). A feedthrough in continuous time costs inf."""
+    cost = Cost(lft)
+    return np.array([cost(point)[0] for point in points])
+
+
+def costliest(lft: Lft, starts: Array | None = None, pause: Callable[[], object] = bool) -> Costliest:
+    """Climb from the `starts`, or else from the centre and a few corners. `pause` may raise to give up."""
+    cost, count = Cost(lft), lft.blocks.parameters
+    met = [Costliest(np.zeros(count), -np.inf)]
+
+    def objective(point: Array) -> tuple[float, Array]:
+        pause()
+        value, slopes = cost(point)
+        met.append(Costliest(point.copy(), value))
+        if not 0 < value < np.inf:
+            return 0.0, np.zeros(count)
+        # The worst plant is mostly a corner, and with this factor the first step goes there.
+        return -1e3 * np.log(value), -1e3 * slopes / value
+
+    if not count:
+        return Costliest(np.zeros(0), cost(np.zeros(0))[0])
+    if starts is None:
+        corners = np.random.default_rng(0).choice([-1.0, 1.0], (RANDOM_STARTS, count))
+        starts = np.vstack([np.zeros(count), np.unique(corners, axis=0)])
+    options = {"maxfun": MOST_STEPS, "maxls": 6, "ftol": ACCURACY, "gtol": 0.1}
+    for start in starts:
+        minimize(objective, start, jac=True, method="L-BFGS-B", bounds=[(-1, 1)] * count, options=options)
+    return max(met, key=lambda each: each.cost)
+
+
+class Cost:
+    """The cost and its gradient, as a function of the parameters."""
+
+    def __init__(self, lft: Lft) -> None:
+        self._lft, self._order = lft, lft.loop.X.shape[0]
+        self._whole, _ = lft.balanced()
+        self._is_infinite = lft.has_feedthrough
+
+    def __call__(self, point: Array) -> tuple[float, Array]:
+        """Return the cost at one point, and its slopes."""
+        blocks, slopes = self._lft.blocks, np.zeros(len(point))
+        if self._is_infinite:
+            return np.inf, slopes
+        try:
+            closed, left, right = self._without_parameters(point)
+            if blocks.delays:
+                cost, gradient, by_time = _by_quadrature(closed, self._order, blocks.times(point))
+            else:
+                cost, gradient, by_time = _by_gramians(closed, self._order, self._lft.discrete)
+        except np.linalg.LinAlgError:
+            return np.inf, slopes
+        np.add.at(slopes, blocks.owners, ((left.T @ gradient) * right).sum(axis=1))
+        for delay, slope in zip(blocks.delays, by_time, strict=True):
+            if delay.owner != FIXED:
+                slopes[delay.owner] += delay.slope * slope
+        return (cost, slopes) if cost < np.inf else (np.inf, np.zeros(len(point)))
+
+    def _without_parameters(self, point: Array) -> tuple[Array, Array, Array]:
+        """Close the real ports. The slope along port k is column k of `left` times row k of `right`."""
+        gains = point[self._lft.blocks.owners]
+        ports = self._order + np.arange(len(gains))
+        rows, columns = np.delete(self._whole, ports, 0), np.delete(self._whole[ports], ports, 1)
+        inner, identity = self._whole[np.ix_(ports, ports)], np.eye(len(ports))
+        right = np.linalg.solve(identity - inner * gains, columns)
+        left = np.linalg.solve(identity - inner.T * gains, rows[:, ports].T).T
+        return np.delete(rows, ports, 1) + rows[:, ports] * gains @ right, left, right
+
+
+def _by_gramians(whole: Array, n: int, discrete: bool) -> tuple[float, Array, Array]:
+    """Return the cost of [[X, B], [C, D]], and its gradient."""
+    X, B, C, D = whole[:n, :n], whole[:n, n:], whole[n:, :n], whole[n:, n:] * discrete
+    if not n:
+        return float((D * D).sum()), 2 * D, np.zeros(0)
+    equations = Lyapunov(X, discrete)
+    if not equations.stable:
+        return np.inf, np.zeros(whole.shape), np.zeros(0)
+    W, P = equations.covariance(B @ B.T), equations.cost_to_go(C.T @ C)
+    gradient = 2 * np.block([[P @ (W + discrete * X @ W), P @ B], [C @ W, D]])
+    return max(float((C @ W * C).sum() + (D * D).sum()), 0.0), gradient, np.zeros(0)
+
+
+def _by_quadrature(whole: Array, n: int, times: Array) -> tuple[float, Array, Array]:
+    """Return the cost of a loop whose ports are delays, its gradient, and its slopes along the `times`."""
+    size, edges = n + len(times), _first_edges(whole, n, times)
+    reach, low, high = edges[-1] / 1.7, edges[:-1], edges[1:]
+    cost, gradient, by_time, panels = 0.0, np.zeros(whole.shape), np.zeros(len(times)), len(low)
+    step = max(1, BATCH // (16 * whole.size))
+    while len(low):
+        (start, low), (end, high) = np.split(low, [step]), np.split(high, [step])
+        half = (end - start)[:, None] / 2
+        omega = start[:, None] + half * (1 + _NODES)
+        scale = half / np.pi * (np.exp(-((omega[..., None] / (reach * _WINDOWS)) ** 6)) @ _SHARES)
+
+        # With v = [x; p], the loop obeys (diag(s, 1) - diag(1, delays) inner) v = diag(1, delays) inputs w.
+        s = 1j * omega[..., None]
+        gains = np.exp(-s * np.r_[np.zeros(n), times])[..., None]
+        pencil = -gains * whole[:size, :size]
+        pencil[..., range(size), range(size)] += np.where(np.arange(size) < n, s, 1)
+        inverse = np.linalg.inv(pencil)
+        v = inverse @ (gains * whole[:size, size:])
+        T = whole[size:, :size] @ v + whole[size:, size:]
+        values = scale * (abs(T) ** 2).sum(axis=(2, 3))
+
+        # The error is the size of the last Legendre coefficients, times their decay.
+        series, parts = abs(values @ _TO_SERIES.T), values @ _WEIGHTS
+        last, middle = series[:, 14:].sum(axis=1), series[:, 7:9].sum(axis=1)
+        rough = last**2 > ACCURACY / 8 * (cost + parts.sum()) * np.maximum(last, middle)
+        rough &= panels < MOST_PANELS
+        panels, cut = panels + 2 * rough.sum(), (start + end)[rough] / 2
+        low, high = np.r_[low, start[rough], cut], np.r_[high, cut, end[rough]]
+
+        cost += parts[~rough].sum()
+        pulled = (2 * ~rough[:, None] * scale * _WEIGHTS)[..., None, None] * T.conj()
+        back = (whole[size:, :size] @ inverse).mT @ pulled
+        sources = np.concatenate(
+            [v, np.broadcast_to(np.eye(v.shape[-1]), (*omega.shape, *v.shape[-1:] * 2))], 2
+        )
+        sinks = np.concatenate([gains * back, pulled], axis=2)
+        gradient += np.tensordot(sinks, sources, ([0, 1, 3], [0, 1, 3])).real
+        by_time -= (s * (back * v).sum(axis=3)[..., n:]).real.sum(axis=(0, 1))
+    return max(cost, 0.0), gradient, by_time
+
+
+def _first_edges(whole: Array, n: int, times: Array) -> Array:
+    """Return panels that span the loop's rates, with an edge at each resonance that is known beforehand."""
+    size = n + len(times)
+    X, B, C = whole[:n, :n], whole[:n, n:size], whole[n:size, :n]
+    poles = np.r_[np.linalg.eigvals(X), np.linalg.eigvals(X + B @ C)]
+    rates = np.r_[abs(poles), abs(np.linalg.eigvals(abs(X) + abs(B) @ abs(C))), 1 / times[times > 0]]
+    fastest = rates.max(initial=0.0) or 1.0
+    slowest, last = rates[rates > 1e-12 * fastest].min(initial=fastest), 1.7 * REACH * fastest
+    spread = np.geomspace(slowest / 2, last, 2 + int(np.log(last / slowest)))
+    return np.unique(np.r_[0.0, spread, poles.imag[poles.imag > 50 * abs(poles.real)]])
