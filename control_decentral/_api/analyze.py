@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .._base.wrapper import unwrapped
 from .._call.run import running
 from .._design.assessment import assess
-from .._design.steps import is_constant
+from .._design.routes import is_constant
 from .._loop.feedback import Feedback
 from .._read.describe import Nominal, describe, read_nominal
 from .._read.matching import Matched, by_name, from_elsewhere, own_weights, with_integrals

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from .._call.run import running
 from .._design.large import naming_the_large_route
-from .._design.steps import convex_design, covering, is_constant, refined_design
+from .._design.routes import is_constant
+from .._design.steps import convex_design, covering, refined_design
 from .._read.describe import describe_design
 from .._results.controller import Controller, checked_name
 from .._results.record import Record
@@ -126,4 +127,4 @@ def decentralized_h2(
         goals = read_requirements(requirements, problem.ports)
         with naming_the_large_route(problem, refine, run):
             design = covering(problem, partial(route, goals=goals, run=run))
-        return Controller(Record(*design, refine, run.elapsed, run.take_notes()), name)
+        return Controller(Record(*design, run.elapsed, run.take_notes()), name)

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from .._call.run import OutOfTimeError, running
 from .._design.large import require_dense
 from .._design.path import sparser
-from .._design.steps import covering, is_constant, refined_design
+from .._design.routes import is_constant
+from .._design.steps import covering, refined_design
 from .._read.describe import describe_design
 from .._results.controller import Controller
 from .._results.path import SparsityPath
@@ -73,11 +74,11 @@ def sparsity_path(
         order = problem.task.plant.order
         require_dense(order, run, f"A sparsity path for {order} states")
         first = covering(problem, partial(refined_design, dynamics=dynamics, goals=goals, run=run))
-        records = [Record(*first, True, run.elapsed, run.take_notes())]
+        records = [Record(*first, run.elapsed, run.take_notes())]
         try:
             for design in sparser(problem, dynamics, goals, first, run):
                 seconds = run.elapsed - sum(record.seconds for record in records)
-                records.append(Record(*design, True, seconds, run.take_notes()))
+                records.append(Record(*design, seconds, run.take_notes()))
         except OutOfTimeError:
             cut = "The time limit ended the path here, so a sparser controller may exist."
             records[-1] = records[-1]._replace(notes=(*records[-1].notes, cut))

@@ -12,8 +12,9 @@ from typing import Any
 from .._base.memory import Limits, TooLargeError
 from .._base.numerics import quiet
 from .._base.workers import checked_executor
+from .._check.checking import Checking, Rejection
 from .._check.ledger import Ledger
-from .._check.verify import AnyProof, Rejection, Verified, verify
+from .._check.verify import AnyProof, Verified, verify
 from .._loop.loops import LoopSet
 from ..conic import ConicProblem, Residuals, Settings, Solution, Status, solve
 from ..conic._settings import checked_settings
@@ -109,7 +110,7 @@ class Run:
                 self.remaining()
                 self.progress.show("checking the proof", done, total)
 
-        return verify(loops, proofs, executor, report, ledger)
+        return verify(loops, proofs, Checking(executor, report, ledger))
 
     def note(self, sentence: str) -> None:
         """Keep a sentence for the summary, on a route that ran or a limit that was reached."""

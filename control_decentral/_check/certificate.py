@@ -13,6 +13,8 @@ from .._loop.channels import COST
 from .._loop.loops import LoopSet
 from .._loop.sets import BoxSet, PlantSet, ScenarioSet, VertexSet
 from .cells import Cell, CellProof
+from .checking import Checking
+from .proof import Proof
 from .verify import AnyProof, Verified, verify
 
 
@@ -51,8 +53,10 @@ class Certificate(Wrapper[Verified]):
     def lyapunov(self) -> Array | None:
         """A copy of the matrix that bounds the loop's state covariance; None if no one matrix does."""
         proof = self._record.proofs[0]
-        if not isinstance(proof, CellProof):
+        if isinstance(proof, Proof):
             return None if proof.dependence else np.array(to_dense(proof.W))
+        if not isinstance(proof, CellProof):
+            return None
         cell = proof.trees[0][0]
         alone = self._record.loops.plants.count == 1 and isinstance(cell, Cell) and not cell.transposed
         return np.array(cell[0][0], float) if alone else None  # type: ignore[index]
@@ -88,7 +92,9 @@ class Certificate(Wrapper[Verified]):
         if not (first.is_cost and first.channel == COST):
             return False
         with quiet():
-            outcome = verify(LoopSet(record.loops.plants, record.controller), record.proofs, executor)
+            outcome = verify(
+                LoopSet(record.loops.plants, record.controller), record.proofs, Checking(executor)
+            )
         # Another machine, or release, may round the same trace differently.
         return isinstance(outcome, Verified) and outcome.bound <= record.bound * (1 + 1e-12)
 
@@ -97,7 +103,7 @@ class Certificate(Wrapper[Verified]):
 
 
 def _varies(proof: AnyProof) -> bool:
-    return isinstance(proof, CellProof) or bool(proof.dependence)
+    return not isinstance(proof, Proof) or bool(proof.dependence)
 
 
 def _extent(plants: PlantSet) -> str:

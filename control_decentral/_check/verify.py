@@ -1,26 +1,34 @@
 """The one function that turns proofs into a verified claim."""
 
 from collections.abc import Callable, Sequence
-from contextlib import closing
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, Protocol
 
 import numpy as np
 
-from .._base.arrays import Array
-from .._base.workers import results
 from .._loop.condition import Condition
 from .._loop.feedback import Feedback
 from .._loop.loops import LoopSet
-from .cells import CellInequality, CellProof, leaves
-from .corners import CornerPass
-from .inequality import Inequality
-from .ledger import Ledger
+from .cells import CellProof
+from .checking import HERE, REJECTED, Checking, Rejection
+from .lyapunov_checks import check_cells, check_common
 from .proof import Proof
 
-AnyProof: TypeAlias = Proof | CellProof
-#: It is told how many steps of how many are done, and may raise to give up.
-Report: TypeAlias = Callable[[int, int], None]
+
+class AnyProof(Protocol):
+    """What every kind of proof has."""
+
+    @property
+    def condition(self) -> Condition:
+        """What it proves."""
+
+
+#: The check of each kind of proof. It takes the loops of the condition's channel, the proof and a `Checking`.
+#: It returns the proved variance, which is inf for any other measure, or else a `Rejection`.
+CHECKS: dict[type, Callable[[LoopSet, Any, Checking], float | Rejection]] = {
+    Proof: check_common,
+    CellProof: check_cells,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,40 +56,21 @@ class Verified:
         return Verified(self.loops, (*self.proofs, *more), self.bound)
 
 
-class Rejection(NamedTuple):
-    """A proof that failed. For one matrix: its inequality, and some vertices at which that does not hold."""
-
-    inequality: Inequality | None
-    vertices: Array
-
-
-_REJECTED = Rejection(None, np.zeros(0, int))
-
-
-def verify(
-    loops: LoopSet,
-    proofs: Sequence[AnyProof],
-    executor: Any = None,
-    report: Report = lambda done, total: None,
-    ledger: Ledger | None = None,
-) -> Verified | Rejection:
-    """Check each proof over the whole set, with an allowance for rounding. A `ledger` saves repeats."""
+def verify(loops: LoopSet, proofs: Sequence[AnyProof], checking: Checking = HERE) -> Verified | Rejection:
+    """Check each proof over the whole set, with an allowance for rounding."""
     if loops.is_rational:
-        return _REJECTED
+        return REJECTED
     variances = []
     for proof in proofs:
         condition, own = proof.condition, loops.of(proof.condition.channel)
         if not _is_meaningful(condition, loops.discrete):
-            return _REJECTED
-        if isinstance(proof, CellProof):
-            outcome = _check_cells(own, proof, executor, report, ledger)
-        else:
-            outcome = _check_common(own, proof, executor, report)
+            return REJECTED
+        outcome = CHECKS[type(proof)](own, proof, checking)
         if isinstance(outcome, Rejection):
             return outcome
         highest = np.finfo(float).max if condition.variance is None else condition.variance
         if condition.bounds_variance and not outcome <= highest:
-            return _REJECTED
+            return REJECTED
         variances.append(outcome)
     return Verified(loops, tuple(proofs), variances[0])
 
@@ -91,49 +80,3 @@ def _is_meaningful(condition: Condition, discrete: bool) -> bool:
     if condition.discrete != discrete:
         return False
     return bool(np.isfinite(condition.scaling).all() and (condition.scaling > 0).all())
-
-
-def _check_common(loops: LoopSet, proof: Any, executor: Any, report: Report) -> float | Rejection:
-    if len(loops.hulls) != 1 or not (inequality := Inequality(loops.hulls[0], proof)).admissible:
-        return _REJECTED
-    work, done, found = CornerPass(inequality), 0, []
-    with closing(results(work, work.chunks, executor, lambda: report(done, inequality.count))) as chunks:
-        for failed in chunks:
-            done = min(done + work.chunks.step, inequality.count)
-            found.append(failed)
-            # From a few corners of a box, a local search finds the worst.
-            if len(failed) and inequality.pencil is not None:
-                break
-    failed = np.concatenate(found)
-    if done < inequality.count or len(failed):
-        return Rejection(inequality, failed)
-    return inequality.variance() if proof.condition.bounds_variance else np.inf
-
-
-@dataclass(frozen=True)
-class _CellPass:
-    """Tests some coefficients of one cell. It pickles, so that other machines can run it."""
-
-    cells: list[CellInequality]
-
-    def __call__(self, item: tuple[int, range]) -> bool:
-        return self.cells[item[0]].holds(item[1])
-
-
-def _check_cells(
-    loops: LoopSet, proof: CellProof, executor: Any, report: Report, ledger: Ledger | None
-) -> float | Rejection:
-    if (cells := leaves(loops, proof)) is None:
-        return _REJECTED
-    unchecked = [cell for cell in cells if ledger is None or cell not in ledger]
-    if not all(cell.admissible for cell in unchecked):
-        return _REJECTED
-    items, done = [(index, chunk) for index, cell in enumerate(unchecked) for chunk in cell.chunks], 0
-    with closing(results(_CellPass(unchecked), items, executor, lambda: report(done, len(items)))) as answers:
-        for passed in answers:
-            if passed is not True:
-                break
-            done += 1
-    if done < len(items):
-        return _REJECTED
-    return max(float(cell.variances().max()) for cell in cells) if proof.condition.bounds_variance else np.inf

@@ -46,7 +46,7 @@ class CommonBound:
         self._lowest, self._log = lowest[: self._form.size], log
         (self._plants,), self._memory = hulls(refinement.problem.task.plants), Memory()
         self._memory.working, self._cost = (
-            refinement.proofs.prover.working,
+            refinement.proofs.active.indices,
             cost_condition(self._plants.discrete),
         )
 

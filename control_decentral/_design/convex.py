@@ -329,7 +329,7 @@ class ConvexDesign:
             logger.info("unpadded: optimum %.8g, bound %s", total.objective, verified and verified.bound)
             if verified and not failed:
                 best = verified, total
-            known, active = len(working), proofs.prover.working
+            known, active = len(working), proofs.active.indices
             working = working if active is None else np.union1d(working, active)
             if len(working) == known:
                 break

@@ -25,7 +25,9 @@ from .convex import Outcome
 from .explain.fixed_modes import RandomLoops
 from .proofs import Proofs
 from .refinement import Refinement
-from .steps import Design, refined
+from .routes import Route
+from .steps import Design
+from .trials import best_trial
 
 #: A step removes up to this share of the links, and as many as would raise the cost by this share of itself.
 SHARE, RISE = 0.3, 0.05
@@ -85,11 +87,13 @@ def sparser(
                 design.verified.proofs,
             )
             with suppress(InfeasibleError, MissingWeightError):
-                trial = refined(refinement, (), Outcome(None, None), [proposal.parameters])
+                trial = best_trial(refinement, (), Outcome(None, None), [proposal.parameters])
                 assert trial.verified is not None
                 run.note(trial.note)
                 design, guide = (
-                    Design(task, trial.verified, proposal.form.described(trial.parameters), None),
+                    Design(
+                        task, trial.verified, proposal.form.described(trial.parameters), None, Route.SEARCH
+                    ),
                     proposal,
                 )
                 yield design

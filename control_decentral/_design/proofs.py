@@ -17,7 +17,8 @@ from .._loop.sets import VertexSet
 from .._measure.regions import loops_over, proved_regions
 from .._measure.worst import sample_points
 from .._prove.common import DENSE_STATES
-from .._prove.prover import Finding, Prover
+from .._prove.prover import ActiveVertices, Finding, Request
+from .._prove.provers import prove
 from .._read.problem import Problem
 from .._tune.scaling import best_scaling
 
@@ -30,16 +31,14 @@ HULL = (
 
 
 class Proofs:
-    """A `Prover`, with what it cannot see: the blocks of a large gain, and a scaling at the controls."""
+    """The provers, with what they cannot see: the blocks of a large gain, and a scaling at the controls."""
 
     def __init__(self, problem: Problem, run: Run) -> None:
-        self._problem, self._run, self.prover = problem, run, Prover(run, problem.constant)
+        self._problem, self._run, self.active = problem, run, ActiveVertices()
 
     def cost(self, loops: LoopSet, known: Sequence[AnyProof] = (), highest: float = 0.0) -> Finding:
         """Prove the cost. `known` proofs of similar loops may help, and so may a cost that some plant has."""
-        # Around a controller with states, an affine Lyapunov matrix is too conservative to be worth a try.
-        cost, rival = cost_condition(loops.discrete), not loops.controller.order
-        found = self.prover.prove(loops, cost, known, self._groups(loops), highest, rival)
+        found = self._prove(loops, cost_condition(loops.discrete), known, highest)
         plants = loops.plants
         if (
             self._problem.constant
@@ -61,7 +60,7 @@ class Proofs:
                 for region in proved_regions(self._problem)
             ]
             condition = best_scaling(stacks, condition, loops.discrete, self._run.remaining)
-        return self.prover.prove(loops, condition, known, self._groups(loops))
+        return self._prove(loops, condition, known)
 
     def extended(
         self, verified: Verified, requirements: Sequence[Condition], known: Sequence[AnyProof] = ()
@@ -90,6 +89,13 @@ class Proofs:
                 "each one. Pass the scenarios as a list, or try refine=True."
             )
         return complete
+
+    def _prove(
+        self, loops: LoopSet, condition: Condition, known: Sequence[AnyProof], highest: float = 0.0
+    ) -> Finding:
+        constant = self._problem.constant or all(hull.plant_count == 1 for hull in loops.hulls)
+        groups = self._groups(loops)
+        return prove(Request(loops, condition, self._run, constant, highest, known, groups, self.active))
 
     def _groups(self, loops: LoopSet) -> Array | None:
         """Take the user's groups. Else join the states that one control reads, unless that joins too many."""

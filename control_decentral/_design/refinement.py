@@ -13,7 +13,8 @@ from .._check.verify import AnyProof, Verified
 from .._loop.condition import Condition
 from .._loop.loops import LoopSet
 from .._measure.regions import place_in_piece
-from .._prove.prover import NEAR, Finding
+from .._prove.lyapunov_provers import NEAR
+from .._prove.prover import Finding
 from .._read.problem import Problem
 from .._tune.forms import Form
 from .._tune.objective import Limit, limits_of

@@ -8,6 +8,7 @@ from control import StateSpace
 
 from .._base.arrays import Array, Matrix, nonzeros
 from .._check.verify import Verified
+from .._design.routes import Route
 from .._loop.feedback import Loop
 from .._loop.stations import Anatomy, Station
 from .._loop.task import Task
@@ -24,7 +25,7 @@ class Record(NamedTuple):
     verified: Verified
     anatomy: Anatomy
     solution: Solution | None
-    refined: bool
+    route: Route
     seconds: float
     notes: tuple[str, ...] = ()
 

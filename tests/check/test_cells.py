@@ -21,7 +21,6 @@ from control_decentral._check.verify import Verified, verify
 from control_decentral._loop.condition import cost_condition
 from control_decentral._loop.feedback import Feedback
 from control_decentral._loop.loops import LoopSet
-from control_decentral._prove import prover
 from control_decentral._spec.requirements import read_requirements
 
 
@@ -42,9 +41,7 @@ def proved(kind, discrete):
             lambda p: spring(2.5 + 2 * np.sin(p), 0.2 + p * p / 50, discrete), {"p": (-2, 2)}
         ),
     }[kind]
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(prover, "RIVAL_STATES", 0)  # or an affine matrix may win
-        report = cd.analyze(sys, [[0, 0]], uncertainty, Q=1, R=1, lyapunov="parameter-dependent")
+    report = cd.analyze(sys, [[0, 0]], uncertainty, Q=1, R=1, lyapunov="parameter-dependent")
     return unwrapped(report.certificate)
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import control_decentral as cd
-from control_decentral._design.steps import convex_obstacle
+from control_decentral._design.routes import convex_obstacle
 
 
 def joint_weight(task):

@@ -11,6 +11,7 @@ from ..._base.checks import counted
 from ..._base.numerics import quiet
 from ..._base.tables import names_in_brief, rounded_up
 from ..._check.certificate import Certificate
+from ..._design.routes import Route
 from ..._loop.channels import COST, Channel, Performance
 from ..._loop.plant import Plant
 from ..._loop.sets import ScenarioSet
@@ -43,7 +44,7 @@ def controller_report(record: Record, controller: StateSpace) -> Report:
         "Coverage": task.coverage,
         **signal_facts(task),
         "Solver": _solver(record, noun),
-        "Refinement": local if record.refined else "",
+        "Refinement": "" if record.route is Route.CONVEX else local,
         "Proof": cells_fact(verified),
         "Notes": " ".join(record.notes),
         "Time": f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s",
@@ -135,14 +136,14 @@ def _cost(record: Record, plant: Plant, channel: Channel) -> float:
 def _solver(record: Record, noun: str) -> str:
     task, solution = record.task, record.solution
     if solution is None:
-        if not record.refined:
-            return "None was needed: the gain comes from the Riccati equation."
-        search = "a local search"
-        if record.anatomy.kind == "static":
-            search += ", without a solved convex design"
-            if task.plants.count == 1 and task.state_mask is not None and task.state_mask.all():
-                search = f"the Riccati equation, or from {search}"
-        return f"The {noun} comes from {search}."
+        is_lqr = task.plants.count == 1 and task.state_mask is not None and task.state_mask.all()
+        return {
+            Route.CONVEX: "None was needed: the gain comes from the Riccati equation.",
+            Route.CONVEX_THEN_SEARCH: f"The gain comes from {'the Riccati equation, or from ' * bool(is_lqr)}"
+            "a local search, without a solved convex design.",
+            Route.SEARCH: f"The {noun} comes from a local search.",
+            Route.SKETCHED_SEARCH: f"The {noun} comes from a local search on estimates of the cost.",
+        }[record.route]
     methods = ", then ".join(dict.fromkeys([*(each.method for each in solution.history), solution.method]))
     steps = counted(solution.iterations, "iteration")
     if solution.status is Status.SOLVED:

@@ -1,0 +1,37 @@
+"""The provers, in the order in which they are tried, and the one loop that tries them."""
+
+from dataclasses import replace
+
+from .._call.run import OutOfTimeError
+from .lyapunov_provers import AffineMatrix, Cells, CommonMatrix, KnownMatrix, SparseCell
+from .prover import Finding, Prover, Request
+
+PROVERS: list[Prover] = [KnownMatrix(), SparseCell(), Cells(), CommonMatrix(), AffineMatrix()]
+
+#: Once there is a proof, the search for a better one leaves this share of the time for what follows.
+SPARE = 0.2
+CUT_SHORT = "The time limit stopped the search for a proof, so the bound may be well above the worst cost."
+TOO_LARGE = (
+    "The set has too many parameters or states for a tight proof, so the bound may be well above the worst "
+    "cost."
+)
+
+
+def prove(request: Request) -> Finding:
+    """Try each prover that applies, until a requirement is proved, a cost is tight, or a plant refutes."""
+    found, is_cost = Finding(), request.condition.is_cost
+    for prover in PROVERS:
+        if not prover.applies(request, found):
+            continue
+        try:
+            with request.run.keeping(SPARE if found.verified else 0.0):
+                found = found.joined(prover.prove(request))
+        except OutOfTimeError:
+            if found.verified is None:
+                raise
+            return found._replace(note=found.note or CUT_SHORT)
+        if found.refuted or (found.verified and (found.tight or not is_cost)):
+            return found
+        if found.worst:
+            request = replace(request, highest=max(request.highest, found.worst.cost))
+    return found._replace(note=found.note or TOO_LARGE) if request.constant and is_cost else found
