@@ -180,7 +180,9 @@ class CommonSearch:
             )
             self.working, found = attempt.working, attempt.verified
             if found and self._wanted.variance is not None:
-                outcome = self._run.verify(self._loops, [replace(found.proofs[0], condition=self._wanted)])
+                (proof,) = found.proofs
+                assert isinstance(proof, Proof)
+                outcome = self._run.verify(self._loops, [replace(proof, condition=self._wanted)])
                 return outcome if isinstance(outcome, Verified) else None
             return found
         logger.info("a search for a certificate was left out for its size")

@@ -3,6 +3,7 @@
 from typing import Any
 
 from ..._design.assessment import Assessment, Verdict
+from ..._design.routes import Route
 from ..._loop.feedback import Feedback
 from ..._loop.stations import Anatomy, Station
 from ..._loop.task import Task
@@ -21,8 +22,9 @@ from .arrays import (
     load_names,
     load_system,
 )
+from .conditions import dump_requirement, load_requirement
 from .plants import dump_set, dump_task, load_set, load_task
-from .proofs import dump_claim, dump_requirement, load_claim, load_requirement
+from .proofs import dump_claim, load_claim
 
 
 def dump_record(record: Record) -> Data:
@@ -38,7 +40,7 @@ def dump_record(record: Record) -> Data:
         "terms": {name: dump_matrix(gain) for name, gain in anatomy.terms.items()},
         "lags": dict(anatomy.lags),
         "solution": record.solution and _dump_solution(record.solution),
-        "refined": record.refined,
+        "route": record.route.value,
         "seconds": float(record.seconds),
         "notes": list(record.notes),
     }
@@ -55,8 +57,17 @@ def load_record(data: Data) -> Record:
     lags = {name: float(lag) for name, lag in data["lags"].items()}
     anatomy = Anatomy(str(data["form"]), stations, load_names(data["states"], controller.order), terms, lags)
     solution = _load_solution(data["solution"]) if data["solution"] else None
-    refined, seconds = bool(data["refined"]), float(data["seconds"])
-    return Record(task, verified, anatomy, solution, refined, seconds, load_names(data["notes"]))
+    route, seconds = _load_route(data), float(data["seconds"])
+    return Record(task, verified, anatomy, solution, route, seconds, load_names(data["notes"]))
+
+
+def _load_route(data: Data) -> Route:
+    """Formats 1 and 2 say only whether the design was refined."""
+    if "route" in data:
+        return Route(data["route"])
+    if not data["refined"]:
+        return Route.CONVEX
+    return Route.CONVEX_THEN_SEARCH if data["solution"] else Route.SEARCH
 
 
 def _load_feedback(data: Any, task: Task) -> Feedback:
