@@ -16,7 +16,7 @@ from ._results.controller import Controller
 from ._results.path import SparsityPath
 from ._results.record import changed_matrices
 from ._results.stored import format_1, records
-from ._results.stored.arrays import Data, expect, plain
+from ._results.stored.arrays import Data, expect, load_names, plain
 
 
 def restore(version: int, kind: str, state: Any) -> Any:
@@ -76,8 +76,10 @@ def _dump_controller(controller: Controller) -> Data:
 
 def _load_controller(state: Data) -> Controller:
     controller = Controller(records.load_record(state["record"]), "restored")
-    controller.update_names(**{key: state[key] for key in ("name", "inputs", "outputs")})
-    controller.set_states(state["states"])  # which, unlike update_names, allows dots
+    inputs, outputs = (list(load_names(state[key])) for key in ("inputs", "outputs"))
+    controller.update_names(name=state["name"], inputs=inputs, outputs=outputs)
+    # Unlike update_names, this allows dots.
+    controller.set_states(list(load_names(state["states"], controller.nstates)))
     expect(set(state["changed"]) <= set("ABCD"), "changes to A, B, C or D alone")
     controller.__dict__.update(
         state["changed"], dt=state["dt"], params=dict(state["params"]), _repr_format=state["repr_format"]
