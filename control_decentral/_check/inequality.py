@@ -7,8 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from .._base.arrays import Array, Matrix, diagonal, diagonal_of, nonzeros, plus_transpose
+from .._loop.closing import BATCH
 from .._loop.feedback import Loop
-from .._loop.loops import BATCH, HullLoops
+from .._loop.loops import HullLoops
 from .definite import EPS, definite
 from .proof import Block, Proof, Relaxation, noise_blocks
 

@@ -16,7 +16,10 @@ from .proof import Proof
 
 def check_common(loops: LoopSet, proof: Proof, checking: Checking) -> float | Rejection:
     """Test the inequality at every vertex."""
-    if len(loops.hulls) != 1 or not (inequality := Inequality(loops.hulls[0], proof)).admissible:
+    if len(loops.hulls) != 1 or not loops.has_vertices:
+        return REJECTED
+    inequality = Inequality(loops.hulls[0], proof)
+    if not inequality.admissible:
         return REJECTED
     work, done, found = CornerPass(inequality), 0, []
     passes = results(work, work.chunks, checking.executor, lambda: checking.report(done, inequality.count))
@@ -35,7 +38,8 @@ def check_common(loops: LoopSet, proof: Proof, checking: Checking) -> float | Re
 
 def check_cells(loops: LoopSet, proof: CellProof, checking: Checking) -> float | Rejection:
     """See that the cells tile the set, and test each one's coefficients."""
-    if (cells := leaves(loops, proof)) is None:
+    cells = leaves(loops, proof) if loops.has_vertices else None
+    if cells is None:
         return REJECTED
     unchecked = [cell for cell in cells if checking.ledger is None or cell not in checking.ledger]
     if not all(cell.admissible for cell in unchecked):

@@ -284,7 +284,7 @@ def _witnesses(problem: Problem, finding: Finding) -> list[Place]:
 
 def _member(task: Task, place: Place) -> int:
     """Return which scenario a place is; 0 in any other set."""
-    return task.plants.members.index(place.region) if isinstance(task.plants, ScenarioSet) else 0
+    return task.plants.parts.index(place.region) if place.region in task.plants.parts else 0
 
 
 def _samples(problem: Problem, places: Sequence[Place]) -> ScenarioSet | None:
@@ -297,9 +297,7 @@ def _samples(problem: Problem, places: Sequence[Place]) -> ScenarioSet | None:
         *places,
         *(Place(model, point) for point in np.vstack(sample_points(model, count, count // 2))),
     ]
-    return ScenarioSet(
-        task.plant, task.plants.dt, tuple(place.plant for place in places), tuple(map(place_name, places))
-    )
+    return ScenarioSet.of([place.plant for place in places], [*map(place_name, places)], task.plants.dt)
 
 
 def _require_well_posed(task: Task, controller: Feedback) -> None:

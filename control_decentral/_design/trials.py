@@ -103,7 +103,7 @@ def _fall_back(
 
 def _common_bound_may_help(refinement: Refinement, best: Trial | None, candidates: Sequence[Optimum]) -> bool:
     parts = hulls(refinement.problem.task.plants)
-    if len(parts) > 1 or parts[0].count == 1:
+    if len(parts) > 1 or parts[0].count == 1 or not parts[0].has_vertices:
         return False
     if best is None:
         return bool(candidates) and candidates[0].keeps_limits

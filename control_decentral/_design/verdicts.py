@@ -18,9 +18,9 @@ from .._check.witness import (
     structured_radii,
 )
 from .._loop.channels import COST, Channel, Controls
+from .._loop.closing import Closing
 from .._loop.condition import Condition, stability_condition
 from .._loop.feedback import Feedback, Loop
-from .._loop.loops import Closing
 from .._measure.exact import DOUBLING_ORDER, exact_cost, is_surely_unstable, units_of
 from .._measure.measures import GainMeter, band_edges, resolvent_points
 from .._measure.regions import Place, Region, loops_over

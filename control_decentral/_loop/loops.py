@@ -9,47 +9,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._base.arrays import Array, Matrix, diagonal, join, nonzeros, stacked, to_dense, to_sparse, zeros
+from .._base.arrays import Array, Matrix, join, nonzeros, to_dense, to_sparse, zeros
 from . import bernstein
-from .channels import COST, Channel, magnitudes
-from .feedback import Feedback, Loop, close, without_feedthrough
+from .channels import COST, Channel
+from .closing import BATCH, Closing, products
+from .feedback import Feedback, Loop
+from .lft import Lft
 from .net import Net, mixed, sparse_stack
 from .plant import Plant
+from .ported_loops import ModelLoops, PortedLoop
 from .sets import BoxSet, Hull, Patch, PlantSet, VertexSet, hulls, pieces
-
-#: Numbers in one batch of loops.
-BATCH = 200_000
-
-
-class Closing:
-    """Closes a channel of plants with one controller. The plants come with A - I in discrete time."""
-
-    def __init__(self, nominal: Plant, controller: Feedback, channel: Channel, discrete: bool) -> None:
-        self.channel, self._forms = channel, dict[bool, tuple[Feedback, Feedback]]()
-        controller = controller.in_form(nominal.is_sparse)
-        A = controller.A - diagonal(np.full(controller.order, float(discrete)), controller.A)
-        penalty = controller.penalty if channel == COST else controller.penalty[:0]
-        self._forms[nominal.is_sparse] = without_feedthrough(
-            controller._replace(A=A, penalty=penalty), nominal.D22
-        )
-
-    def controller(self, as_sparse: bool) -> tuple[Feedback, Feedback]:
-        """Return what `without_feedthrough` does."""
-        if as_sparse not in self._forms:
-            values, sizes = self._forms[not as_sparse]
-            self._forms[as_sparse] = values.in_form(as_sparse), sizes.in_form(as_sparse)
-        return self._forms[as_sparse]
-
-    def __call__(self, left: Plant, right: Plant | None = None) -> Loop:
-        """Return the loops of some plants, or of pairs as in `close`."""
-        left = self.channel.apply(left)
-        right = left if right is None else self.channel.apply(right)
-        return close(left, right, self.controller(left.is_sparse)[0])
-
-    def bound(self, sizes: Plant) -> Loop:
-        """Turn bounds on a plant's entries into bounds on all the terms of its loop's entries."""
-        sizes = magnitudes(self.channel).apply(sizes)
-        return close(sizes, sizes, self.controller(sizes.is_sparse)[1])
 
 
 class _Connected:
@@ -253,7 +222,7 @@ class HullLoops(_Connected):
 
 
 class LoopSet:
-    """All the closed loops of one channel, in the two ways in which a proof can cover them."""
+    """All the closed loops of one channel, in each way in which a proof can cover them."""
 
     def __init__(self, plants: PlantSet, controller: Feedback, channel: Channel = COST) -> None:
         self.plants, self.controller, self._channel = plants, controller, channel
@@ -273,10 +242,23 @@ class LoopSet:
         varies = (stack != to_dense(self.plants.nominal.D22)).any(axis=(0, 2))
         return bool(to_dense(self.controller.D)[:, varies].any())
 
+    @property
+    def has_vertices(self) -> bool:
+        """Whether a proof may use the `hulls` and the `pieces`. Those of most models only steer a search."""
+        return all(each.has_vertices for each in hulls(self.plants))
+
     @cached_property
-    def hulls(self) -> list[HullLoops]:
+    def lfts(self) -> list[Lft] | None:
+        """The loops of each connected part, exactly; None unless all can be written with ports."""
+        parts = [part.ported for part in self.plants.parts]
+        if any(each is None for each in parts):
+            return None
+        return [PortedLoop(each, self.controller, self._channel, self.discrete).lft for each in parts]
+
+    @cached_property
+    def hulls(self) -> list[Any]:
         """One part, or one for each scenario."""
-        return [HullLoops(each, self.controller, self._channel) for each in hulls(self.plants)]
+        return [connected_loops(each, self.controller, self._channel) for each in hulls(self.plants)]
 
     @cached_property
     def pieces(self) -> list[HullLoops] | list[PatchLoops]:
@@ -287,10 +269,9 @@ class LoopSet:
         return self.hulls
 
 
-def products(loops: Loop, gradient: Loop) -> Array:
-    """Return the inner product of each loop of a stack with one gradient."""
-    count = len(loops.X)
-    return np.sum([np.tensordot(stacked(a, count), b) for a, b in zip(loops, gradient, strict=True)], axis=0)
+def connected_loops(plants: Any, controller: Feedback, channel: Channel) -> Any:
+    """Return the loops of a hull, a box or a model."""
+    return (HullLoops if plants.has_vertices else ModelLoops)(plants, controller, channel)
 
 
 def _sparse_loops(loops: list[Loop]) -> Loop:

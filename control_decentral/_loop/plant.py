@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._base.arrays import Matrix, diagonal, in_form, nonzeros, picked
+from .._base.arrays import Array, Matrix, diagonal, in_form, nonzeros, picked
 
 #: python-control's `dt`: 0 or None in continuous time, and True or the period in discrete time.
 TimeBase: TypeAlias = float | bool | None
@@ -41,6 +41,19 @@ class Plant(NamedTuple):
     def is_sparse(self) -> bool:
         """Whether the blocks are sparse."""
         return not isinstance(self.A, np.ndarray)
+
+    @classmethod
+    def split(cls, A: Array, B: Array, C: Array, D: Array, like: "Plant") -> "Plant":
+        """Undo `joined`, for a system or a stack with as many signals of each kind as another plant."""
+        w, z = like.B1.shape[-1], like.C1.shape[-2]
+        top, bottom = D[..., :z, :], D[..., z:, :]
+        outputs = C[..., :z, :], top[..., :w], top[..., w:], C[..., z:, :], bottom[..., :w], bottom[..., w:]
+        return cls(A, B[..., :w], B[..., w:], *outputs)
+
+    def joined(self) -> tuple[Array, Array, Array, Array]:
+        """Return A, B, C and D of one dense plant, from [w; u] to [z; y]."""
+        D = np.block([[self.D11, self.D12], [self.D21, self.D22]])
+        return self.A, np.hstack([self.B1, self.B2]), np.vstack([self.C1, self.C2]), D
 
     def map(self, function: Callable[[Matrix], Matrix]) -> "Plant":
         """Apply a function to each block."""

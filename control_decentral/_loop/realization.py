@@ -1,12 +1,13 @@
 """A model in state space. Its parameters and dead times stand beside its integrators, as further blocks."""
 
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base.arrays import Array
-from .lft import Blocks
+from .lft import Blocks, Delay
 
 #: A Padé approximant stands for at least this share of its delay's longest time, and so keeps finite poles.
 SHORTEST = 1e-4
@@ -46,6 +47,25 @@ class Realization(NamedTuple):
     def nominal(self) -> Array:
         """The theta of the nominal values."""
         return np.array([(each.nominal - each.centre) / each.radius for each in self.parameters])
+
+
+def physical_values(parameters: Sequence[Parameter], point: Array) -> dict[str, float]:
+    """Return the values at a theta, by name. The ends of a range are exact."""
+    return {
+        each.name: (each.low * (1 - theta) + each.high * (1 + theta)) / 2
+        for each, theta in zip(parameters, point.tolist(), strict=True)
+    }
+
+
+def fixed_parameters(A: Array, B: Array, C: Array, D: Array, blocks: Blocks, point: Array) -> Realization:
+    """Return the system at one theta. Only its delays remain as ports."""
+    n, real = len(A) - blocks.size, len(blocks.owners)
+    order = np.r_[:n, n + real : len(A), n : n + real]
+    stacks = closed_ports(
+        A[np.ix_(order, order)], B[order], C[:, order], D, blocks._replace(delays=()), point[None], 0
+    )
+    A, B, C, D = (each[0] for each in stacks)
+    return Realization(A, B, C, D, Blocks(delays=tuple(map(Delay, blocks.times(point).tolist()))), ())
 
 
 def closed_ports(

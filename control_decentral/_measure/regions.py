@@ -8,12 +8,13 @@ import numpy as np
 from .._base.arrays import Array
 from .._loop.channels import Channel
 from .._loop.feedback import Feedback, Loop
-from .._loop.loops import HullLoops, products
+from .._loop.loops import HullLoops, connected_loops
 from .._loop.plant import Plant, TimeBase
+from .._loop.ported_loops import differenced
 from .._loop.sets import (
-    NOMINAL,
     BoxSet,
     Hull,
+    ModelSet,
     Patch,
     ScenarioSet,
     VertexSet,
@@ -25,9 +26,6 @@ from .._loop.sets import (
 from .._read.family import Family
 from .._read.problem import Problem
 
-#: The step of a finite difference of the user's model, in half-ranges.
-DIFFERENCE = 1e-5
-
 
 @dataclass(frozen=True, eq=False)
 class ParameterBox:
@@ -38,7 +36,7 @@ class ParameterBox:
     cover: VertexSet | Patch
     shift: float = 0.0
 
-    relaxed = False
+    relaxed = has_delays = False
 
     @property
     def nominal(self) -> Plant:
@@ -82,6 +80,10 @@ class ParameterBox:
         low, high = self.family.low, self.family.high
         return np.clip((low * (1 - points) + high * (1 + points)) / 2, low, high)
 
+    def named(self, point: Array) -> dict[str, float]:
+        """Return the parameters' values by name."""
+        return dict(zip(self.names, self.values(point).tolist(), strict=True))
+
     def point(self, values: Array) -> Array:
         """Return the point with these values."""
         low, high = self.family.low, self.family.high
@@ -96,7 +98,7 @@ class ParameterBox:
         return replace(self, cover=self.cover.shifted(shift), shift=self.shift + shift)
 
 
-Region: TypeAlias = Hull | ParameterBox
+Region: TypeAlias = Hull | ModelSet | ParameterBox
 
 
 class Place(NamedTuple):
@@ -120,23 +122,16 @@ class Place(NamedTuple):
     @property
     def parameters(self) -> dict[str, float]:
         """Where it lies, by name. That is nowhere for a nominal plant that stands apart."""
-        region, point = self
-        if isinstance(region, VertexSet):
-            alone = region.names == (NOMINAL,)
-            return (
-                {}
-                if alone
-                else {region.names[index]: float(point[index]) for index in np.flatnonzero(point > 0)}
-            )
-        values = region.values(point) if isinstance(region, ParameterBox) else point
-        return dict(zip(region.names, values.tolist(), strict=True))
+        return self.region.named(self.point)
 
 
 def nominal_place(problem: Problem) -> Place:
     """Return the nominal plant, apart from its set."""
-    plants = problem.task.plants
-    alone = plants.members[0] if isinstance(plants, ScenarioSet) else single(plants.nominal, plants.dt)
-    return Place(alone, np.ones(1))
+    first = problem.task.plants.parts[0]
+    if first.has_delays:
+        return Place(first.fixed(first.nominal_point), np.zeros(0))
+    is_alone = isinstance(problem.task.plants, ScenarioSet) and first.has_vertices
+    return Place(first if is_alone else single(first.nominal, first.dt), np.ones(1))
 
 
 def own_regions(problem: Problem) -> list[Region]:
@@ -181,11 +176,10 @@ class ParameterLoops(HullLoops):
 
     def slopes(self, point: Array, gradient: Loop) -> Array:
         """Return the product of a gradient with the loop's derivative by each parameter."""
-        steps = np.where(point > 0, -DIFFERENCE, DIFFERENCE)
-        values = products(self.at(np.vstack([point, point + np.diag(steps)])), gradient)
-        return (values[1:] - values[0]) / steps
+        return differenced(self.at, point, gradient)
 
 
 def loops_over(region: Region, controller: Feedback, channel: Channel) -> HullLoops:
     """Return the closed loops of a region."""
-    return (ParameterLoops if isinstance(region, ParameterBox) else HullLoops)(region, controller, channel)  # type: ignore[arg-type]
+    closed = ParameterLoops if isinstance(region, ParameterBox) else connected_loops
+    return closed(region, controller, channel)  # type: ignore[arg-type]

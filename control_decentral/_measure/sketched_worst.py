@@ -8,8 +8,8 @@ from scipy import sparse
 
 from .._base.arrays import Array
 from .._loop.channels import COST
+from .._loop.closing import Closing
 from .._loop.feedback import Feedback, Loop
-from .._loop.loops import Closing
 from .._loop.sets import BoxSet
 from .exact import units_of
 from .regions import Place, Region, loops_over

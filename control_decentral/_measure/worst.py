@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.arrays import Array
+from .._loop.closing import BATCH
 from .._loop.condition import Condition
 from .._loop.feedback import Loop
-from .._loop.loops import BATCH, HullLoops
+from .._loop.loops import HullLoops
 from .._loop.sets import VertexSet
 from .exact import exact_cost, units_of
 from .measures import Meter, VarianceMeter, meter_for

@@ -20,7 +20,7 @@ class KnownMatrix:
 
     def applies(self, request: Request, found: Finding) -> bool:
         """Under a time limit."""
-        return bool(request.known and request.run.settings.time_limit) and len(request.loops.hulls) == 1
+        return bool(request.known and request.run.settings.time_limit) and _is_one_hull(request)
 
     def prove(self, request: Request) -> Finding:
         """Return the first known proof that passes."""
@@ -32,7 +32,7 @@ class SparseCell:
 
     def applies(self, request: Request, found: Finding) -> bool:
         """To the cost of large sparse loops with few constant parameters."""
-        if not (request.constant and request.condition.is_cost):
+        if not (request.constant and request.condition.is_cost and request.loops.has_vertices):
             return False
         return is_large(request.own) and fits(request.own, request.run.settings.memory_limit)
 
@@ -47,7 +47,9 @@ class Cells:
 
     def applies(self, request: Request, found: Finding) -> bool:
         """To any condition, with few constant parameters."""
-        return request.constant and is_affordable(request.own, request.run.settings.memory_limit)
+        if not (request.constant and request.loops.has_vertices):
+            return False
+        return is_affordable(request.own, request.run.settings.memory_limit)
 
     def prove(self, request: Request) -> Finding:
         """Search for the cells."""
@@ -63,7 +65,7 @@ class CommonMatrix:
 
     def applies(self, request: Request, found: Finding) -> bool:
         """To one hull, unless a proof for constant parameters has left it little chance."""
-        if len(request.own.hulls) > 1:
+        if not _is_one_hull(request):
             return False
         if not (request.constant and found.verified):
             return True
@@ -92,6 +94,10 @@ class AffineMatrix(CommonMatrix):
     def prove(self, request: Request) -> Finding:
         """Solve a semidefinite program."""
         return _judged(request, _common_search(request).affine())
+
+
+def _is_one_hull(request: Request) -> bool:
+    return request.loops.has_vertices and len(request.loops.plants.parts) == 1
 
 
 def _common_search(request: Request) -> CommonSearch:

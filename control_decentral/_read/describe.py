@@ -177,7 +177,7 @@ def _scenario_set(scenarios: Scenarios, reader: Reader, plant: Plant) -> tuple[S
         )
         names.append(name)
         systems.append(system)
-    return ScenarioSet(plant, reader.sys.dt, tuple(plants), tuple(names)), systems
+    return ScenarioSet.of(plants, names, reader.sys.dt), systems
 
 
 def _hull(

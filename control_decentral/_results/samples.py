@@ -6,8 +6,8 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._loop.channels import Channel
+from .._loop.closing import Closing
 from .._loop.feedback import Feedback, Loop
-from .._loop.loops import Closing
 from .._loop.plant import Plant
 from .._loop.sets import Hull, Patch, PlantSet, ScenarioSet, VertexSet
 from .._measure.regions import ParameterBox, Place

@@ -2,14 +2,27 @@
 
 import math
 import operator
+from collections.abc import Sequence
 from dataclasses import astuple
 from typing import Any
 
 import numpy as np
 
 from ..._loop.layout import Layout
+from ..._loop.lft import FIXED, Blocks, Delay
 from ..._loop.plant import Labels, Plant
-from ..._loop.sets import BoxSet, Patch, PlantSet, ScenarioSet, VertexSet
+from ..._loop.realization import Parameter
+from ..._loop.sets import (
+    PADE_ORDERS,
+    BoxSet,
+    ModelSet,
+    Patch,
+    PlantSet,
+    Ported,
+    ScenarioSet,
+    VertexSet,
+    model_set,
+)
 from ..._loop.task import Task
 from .arrays import (
     Data,
@@ -76,11 +89,11 @@ def _load_plant(data: Any, **known: int) -> Plant:
     return plant
 
 
-def _dump_blocks(blocks: dict[str, Any]) -> Data:
+def _dump_stacks(blocks: dict[str, Any]) -> Data:
     return {_BLOCKS[Plant._fields.index(name)]: each for name, each in blocks.items()}
 
 
-def _load_blocks(data: Data, nominal: Plant, *count: int) -> dict[str, Any]:
+def _load_stacks(data: Data, nominal: Plant, *count: int) -> dict[str, Any]:
     """Return blocks shaped like the nominal plant's, or stacks of `count` of them."""
     places = {_BLOCKS.index(key): each for key, each in data.items()}
     return {Plant._fields[k]: load_array(each, *count, *nominal[k].shape) for k, each in places.items()}
@@ -97,15 +110,21 @@ def dump_set(plants: PlantSet) -> Data:
             "relaxed": bool(plants.relaxed),
         }
     if isinstance(plants, ScenarioSet):
-        return {"kind": "scenarios", "names": names, "plants": [*map(dump_matrices, plants.plants)]}
+        members = [
+            dump_matrices(each.nominal) if each.has_vertices else dump_set(each) for each in plants.members
+        ]
+        return {"kind": "scenarios", "names": names, "plants": members}
+    if isinstance(plants, ModelSet):
+        blocks = dump_blocks(plants.blocks, plants.parameters)
+        return {"kind": "model", "open": dump_matrices(plants.open), "pade": plants.pade, **blocks}
     patches = [
-        [_dump_blocks(each.stacks), list(each.degrees), _dump_blocks(each.slack), each.low, each.high]
+        [_dump_stacks(each.stacks), list(each.degrees), _dump_stacks(each.slack), each.low, each.high]
         for each in plants.patches
     ]
     return {
         "kind": "hull",
         "names": names,
-        "stacks": _dump_blocks(plants.stacks),
+        "stacks": _dump_stacks(plants.stacks),
         "probed": plants.probed,
         "patches": patches,
     }
@@ -113,28 +132,78 @@ def dump_set(plants: PlantSet) -> Data:
 
 def load_set(data: Data, nominal: Plant, dt: Any) -> Any:
     """Undo `dump_set`."""
-    names, (n, m), p = load_names(data["names"]), nominal.B2.shape, nominal.C2.shape[0]
+    (n, m), p = nominal.B2.shape, nominal.C2.shape[0]
+    if data["kind"] == "model":
+        model = _load_model(data, dt, m=m, p=p)
+        expect(
+            [each.shape for each in model.nominal] == [each.shape for each in nominal], "the model's plant"
+        )
+        return model
+    names = load_names(data["names"])
     expect(names, "a set that is not empty")
     if data["kind"] == "box":
         expect(isinstance(data["directions"], dict), "sparse directions")
         directions = load_matrix(data["directions"], len(names), n * (n + m))
         return BoxSet(nominal, dt, directions, names, bool(data["relaxed"]))
     if data["kind"] == "scenarios":
-        plants = tuple(_load_plant(each, m=m, p=p) for each in data["plants"])
+        plants = [
+            _load_model(each, dt, m=m, p=p) if isinstance(each, dict) else _load_plant(each, m=m, p=p)
+            for each in data["plants"]
+        ]
         expect(len(plants) == len(names), "one name for each scenario")
-        return ScenarioSet(nominal, dt, plants, names)
+        return ScenarioSet.of(plants, names, dt)
     patches = tuple(_load_patch(each, nominal, dt) for each in data["patches"])
     # A proof for patches says nothing of the hull, so the guarantee must speak of the model.
     expect(data["kind"] == "hull" and (data["probed"] or not patches), "a hull, or the cover of a model")
-    stacks = _load_blocks(data["stacks"], nominal, len(names))
+    stacks = _load_stacks(data["stacks"], nominal, len(names))
     expect(stacks or len(names) == 1, "one name for each vertex")
     return VertexSet(nominal, dt, stacks, names, bool(data["probed"]), patches)
 
 
+def _load_model(data: Data, dt: Any, **known: int) -> ModelSet:
+    plant, order = _load_plant(data["open"], **known), operator.index(data["pade"])
+    blocks, parameters = load_blocks(data, plant.order)
+    expect(0 < order <= PADE_ORDERS[-1] and not plant.is_sparse and not (dt and blocks.delays), "a model")
+    return model_set(Ported(plant, blocks), parameters, dt, order)
+
+
+def dump_blocks(blocks: Blocks, parameters: Sequence[Parameter]) -> Data:
+    """Return what closes a model's ports."""
+    return {
+        "owners": blocks.owners,
+        "delays": [[float(time), float(slope), int(owner)] for time, slope, owner in blocks.delays],
+        "parameters": [each.name for each in parameters],
+        "ranges": np.array([[each.nominal, each.low, each.high] for each in parameters], float).reshape(
+            -1, 3
+        ),
+    }
+
+
+def load_blocks(data: Data, most_ports: int) -> tuple[Blocks, tuple[Parameter, ...]]:
+    """Undo `dump_blocks`."""
+    names = load_names(data["parameters"])
+    parameters = tuple(
+        Parameter(name, nominal, low, high, (low + high) / 2, (high - low) / 2)
+        for name, (nominal, low, high) in zip(
+            names, load_array(data["ranges"], len(names), 3).tolist(), strict=True
+        )
+    )
+    expect(all(each.low <= each.nominal <= each.high and each.radius for each in parameters), "ranges")
+    delays = tuple(
+        Delay(float(time), float(slope), operator.index(owner)) for time, slope, owner in data["delays"]
+    )
+    for time, slope, owner in delays:
+        is_owned = 0 <= owner < len(names) or (owner == FIXED and not slope)
+        expect(is_owned and abs(slope) <= time * (1 + 1e-12) < math.inf, "dead times that are not negative")
+    blocks = Blocks(len(names), load_indices(data["owners"], len(names)), delays)
+    expect(blocks.size <= most_ports, "a port for each block")
+    return blocks, parameters
+
+
 def _load_patch(data: list[Any], nominal: Plant, dt: Any) -> Patch:
     stacks, degrees, slack, low, high = data
-    degrees, slack = tuple(map(operator.index, degrees)), _load_blocks(slack, nominal)
-    stacks = _load_blocks(stacks, nominal, math.prod(degree + 1 for degree in degrees))
+    degrees, slack = tuple(map(operator.index, degrees)), _load_stacks(slack, nominal)
+    stacks = _load_stacks(stacks, nominal, math.prod(degree + 1 for degree in degrees))
     expect(all(degree >= 0 for degree in degrees) and (stacks or not any(degrees)), "a polynomial")
     expect(all((each >= 0).all() for each in slack.values()), "slack that is not negative")
     low, high = (load_array(each, len(degrees)) for each in (low, high))
