@@ -73,3 +73,22 @@ def response_of(lft, theta, frequencies):
     return M[:, k:, k:] + M[:, k:, :k] @ np.linalg.solve(
         np.eye(k) - gains * M[:, :k, :k], gains * M[:, :k, k:]
     )
+
+
+WOOD_BERRY = np.array([[[12.8, -18.9], [6.6, -19.4]], [[16.7, 21], [10.9, 14.4]], [[1, 3], [7, 3]]])
+
+
+def margin_loop(process, kp, ki, spread=(0, 0, 0)):
+    """S - I / 2 at the controls of PI loops around gain exp(-delay s) / (lag s + 1), as an LFT."""
+    (gains, lags, times), m = process.reshape(3, -1), len(kp)
+    e, varying = m * m, [k for k in range(2) if spread[k]]
+    signals = np.eye(2 * m + e * (2 + len(varying)))
+    x, z, *ports, delayed, w = np.split(signals, np.cumsum([e, m, *[e] * (len(varying) + 1)]))
+    y = np.kron(np.eye(m), np.ones(m)) @ x
+    u = w - np.diag(kp) @ y - np.diag(ki) @ z
+    p = {k: spread[k] * each for k, each in zip(varying, ports, strict=True)}
+    dx = (gains[:, None] * (delayed + p.get(0, 0)) - x) / lags[:, None] - p.get(1, 0)
+    whole = np.vstack([dx, y, *([delayed, dx][k] for k in varying), np.tile(u, (m, 1)), u - w / 2])
+    n, count = e + m, e * len(varying)
+    delays = [(t, spread[2] * t, count + k) if spread[2] else t for k, t in enumerate(times)]
+    return lft_of(whole[:n, :n], whole[:n, n:], whole[n:, :n], whole[n:, n:], range(count), delays)
