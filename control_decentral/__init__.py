@@ -16,11 +16,13 @@ from ._results.path import SparsityPath
 from ._results.problem import DesignProblem
 from ._spec.delays import with_delays
 from ._spec.dynamics import PI, PID, Order
+from ._spec.model import Model
 from ._spec.parameters import Parameters
 from ._spec.requirements import Damping, DecayRate, HinfBound, MaxFrequency, MaxRMS
 from ._spec.robustness import Margins, Unmodelled
 from ._spec.scenarios import Scenarios
 from ._spec.structure import Structure
+from ._spec.symbols import Tunable, Uncertain, block, delay, s, ss
 from ._spec.uncertainty import Box, Polytope
 from .conic import Settings
 
@@ -40,6 +42,7 @@ __all__ = [
     "Margins",
     "MaxFrequency",
     "MaxRMS",
+    "Model",
     "Order",
     "Parameters",
     "Polytope",
@@ -48,14 +51,20 @@ __all__ = [
     "SparsityPath",
     "Structure",
     "SynthesisError",
+    "Tunable",
+    "Uncertain",
     "Unmodelled",
     "analyze",
+    "block",
     "conic",
     "decentralized_h2",
+    "delay",
     "design_problem",
     "operators",
     "plants",
+    "s",
     "sparsity_path",
+    "ss",
     "with_delays",
 ]
 

@@ -1,0 +1,1 @@
+"""An expression in s, parameters and dead times becomes a Realization with few states and ports."""

@@ -1,0 +1,53 @@
+"""Whether a model divides by zero anywhere within its ranges."""
+
+import numpy as np
+
+from ..._base.arrays import Array
+from ..._base.checks import listing
+from ..._loop.realization import Realization
+from .diagram import RealizationError, strong_components, zero_division
+from .expression import CANCELLED
+
+#: An end that is infinite is taken at this many radii from the centre.
+_FAR = 1e6
+#: The most boxes into which the ranges of one algebraic loop are cut.
+_MOST_BOXES = 5000
+
+
+def require_well_posed(realization: Realization) -> None:
+    """Refuse a model unless I - Theta M is regular for all the parameters, with M the ports' feedthrough."""
+    owners, parameters = realization.blocks.owners, realization.parameters
+    ports = slice(realization.order, realization.order + len(owners))
+    M = realization.A[ports, ports]
+    for group in strong_components(M):
+        loop = M[np.ix_(group, group)]
+        if loop.any():
+            used, own = np.unique(owners[group], return_inverse=True)
+            members = [parameters[k] for k in used]
+            ends = np.array([(np.array([p.low, p.high]) - p.centre) / p.radius for p in members])
+            _require_regular(loop, own, ends.clip(-_FAR, _FAR), [each.name for each in members])
+
+
+def _require_regular(M: Array, owners: Array, ends: Array, names: list[str]) -> None:
+    """Halve the box until a small gain holds on each part, or the determinant changes its sign."""
+    boxes, identity = [ends], np.eye(len(M))
+    sign = np.linalg.slogdet(identity - ends.mean(axis=1)[owners, None] * M)[0]
+    for _ in range(_MOST_BOXES):
+        box = boxes.pop()
+        centre, radius = box.mean(axis=1), (box[:, 1] - box[:, 0]) / 2
+        matrix = identity - centre[owners, None] * M
+        is_tiny = (radius <= CANCELLED * np.maximum(abs(centre), 1)).all()
+        if is_tiny or np.linalg.slogdet(matrix)[0] * sign <= 0:
+            raise zero_division(names)
+        gains = abs(M @ np.linalg.inv(matrix)) * radius[owners]
+        if abs(np.linalg.eigvals(gains)).max() >= 1 - 10 * CANCELLED:
+            widest = (radius / (1 + abs(centre))).argmax()
+            halves = np.array([box, box])
+            halves[0, widest, 1] = halves[1, widest, 0] = centre[widest]
+            boxes.extend(halves)
+        if not boxes:
+            return
+    raise RealizationError(
+        f"divides by something that could not be shown to stay away from zero within the range of "
+        f"{listing(names)}; narrow the range"
+    )

@@ -1,0 +1,190 @@
+"""From an expression to a Realization and back, and to its response."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from ..._base.arrays import Array
+from ..._loop.lft import FIXED, Blocks, Delay
+from ..._loop.realization import Parameter, Realization
+from .diagram import RealizationError, too_large
+from .expression import (
+    VARIABLE,
+    DeadTime,
+    Node,
+    Symbol,
+    added,
+    closed,
+    constant,
+    diagonal,
+    scalar,
+    substituted,
+    total,
+)
+from .posedness import require_well_posed
+from .reduction import System
+from .wiring import Layout, highest_derivative, wired
+
+#: The most states and ports of a realization. Its dense matrix then takes 128 MB.
+MOST_BLOCKS = 4000
+#: How far a number of samples may be from a whole one, relative to its size.
+_WHOLE = 1e-9
+#: Up to this many blocks, a response is found by dense solves.
+_MOST_DENSE = 60
+
+
+class ImproperError(RealizationError):
+    """An expression needs derivatives of its inputs."""
+
+
+def realized(node: Node, parameters: Sequence[Parameter], dt: Any) -> Realization:
+    """Return a realization with few blocks, in which no unstable or marginal mode is redundant."""
+    candidates = _candidates(_in_samples(node, dt), poles_first=False)
+    if not candidates:
+        raise ImproperError(
+            "is improper: its gain grows without bound with the frequency; give each derivative a filter"
+            if not dt
+            else "is improper: its output would come before its input; delay it"
+        )
+    result = _realization(candidates[0], parameters, 0)
+    require_well_posed(result)
+    return result
+
+
+def realized_with_states(matrix: Node, order: int, parameters: Sequence[Parameter]) -> Realization:
+    """Return the realization of [[A, B], [C, D]], whose first `order` rows and columns stay its states."""
+    result = _realization(_candidates(matrix, poles_first=False)[0], parameters, order)
+    require_well_posed(result)
+    return result
+
+
+def expression_of(realization: Realization, open_states: bool) -> Node:
+    """Return the expression that a realization stands for, or with `open_states` its [[A, B], [C, D]]."""
+    (A, B, C, D, blocks, parameters), order = realization, realization.order
+    whole = np.block([[A, B], [C, D]])
+    ports_first = (np.r_[order : len(A), :order, len(A) : end] for end in whole.shape)
+    matrix = constant(whole[np.ix_(*ports_first)])
+    closers: list[Node] = []
+    for each in (parameters[owner] for owner in blocks.owners):
+        closers.append(
+            added([scalar([(Symbol(each), 1)], 1 / each.radius), constant(-each.centre / each.radius)])
+        )
+    for time, slope, owner in blocks.delays:
+        if owner == FIXED or not slope:
+            closers.append(scalar([(DeadTime(float(time)), 1)] if time else []))
+        else:
+            each = parameters[owner]
+            rate = float(slope / each.radius)
+            closers.append(scalar([(DeadTime(float(time - rate * each.centre), rate, each), 1)]))
+    closers += [] if open_states else [scalar([(VARIABLE, -1)])] * order
+    return closed(matrix, diagonal(closers)) if closers else matrix
+
+
+def at_values(node: Node, values: dict[str, float]) -> Node:
+    """Return the expression with some parameters fixed."""
+    replacements: dict[Node, Node] = {}
+    for atom in node.atoms:
+        if isinstance(atom, Symbol) and atom.parameter.name in values:
+            replacements[atom] = constant(values[atom.parameter.name])
+        elif isinstance(atom, DeadTime) and atom.parameter and atom.parameter.name in values:
+            time = total([atom.time, atom.slope * values[atom.parameter.name]])
+            if time < 0:
+                raise ValueError(f"{atom.parameter.name} makes a delay {time:g}, but it must be at least 0")
+            replacements[atom] = scalar([(DeadTime(time), 1)] if time else [])
+    return substituted(node, replacements)
+
+
+class Response:
+    """Evaluates an expression without parameters, which may be improper."""
+
+    def __init__(self, node: Node, dt: Any) -> None:
+        self._shape, self._system = node.shape, wired(_in_samples(node, dt), Layout(), {})
+
+    def __call__(self, points: Array) -> Array:
+        """Return the values at complex points, shaped (outputs, inputs, points). A pole gives infinity."""
+        (matrix, kinds), is_state = self._system, self._system.is_state
+        n, (outputs, inputs) = len(kinds), self._shape
+        times = np.array([each.time if isinstance(each, DeadTime) else 0.0 for each in kinds])
+        A, B, C, D = matrix[:n, :n], matrix[:n, n:].toarray(), matrix[n:, :n], matrix[n:, n:].toarray()
+        A, C = (A.toarray(), C.toarray()) if n <= _MOST_DENSE else (A, C)
+        values = np.empty((outputs, inputs, len(points)), dtype=complex)
+        for k, point in enumerate(points):
+            # An integrator obeys s p = q, and a delay p = exp(-s time) q.
+            left, right = np.where(is_state, point, 1), np.exp(-point * times)[:, None]
+            try:
+                if n <= _MOST_DENSE:
+                    p = np.linalg.solve(np.diag(left) - right * A, right * B)
+                else:
+                    p = splu(sparse.csc_array(sparse.diags_array(left) - A * right)).solve(right * B)
+            except (np.linalg.LinAlgError, RuntimeError):
+                values[:, :, k] = complex(np.inf, np.nan)
+                continue
+            by_order = (C @ p + D).reshape(outputs, -1, inputs)
+            values[:, :, k] = point ** np.arange(by_order.shape[1]) @ by_order
+        return values
+
+
+def whole_samples(time: float, dt: float) -> int | None:
+    """Return how many sampling periods a time is, if that number is whole but for rounding."""
+    samples = time / dt
+    return round(samples) if abs(samples - round(samples)) <= _WHOLE * max(samples, 1) else None
+
+
+def _in_samples(node: Node, dt: Any) -> Node:
+    """In discrete time, replace each delay by a power of z."""
+    replacements: dict[Node, Node] = {}
+    for atom in node.atoms if dt else ():
+        if isinstance(atom, DeadTime):
+            if atom.parameter:
+                raise RealizationError(
+                    f"is in discrete time, where each sample of a delay is a state, but the delay in "
+                    f"{atom.parameter.name!r} varies; list its values as Scenarios"
+                )
+            samples = whole_samples(atom.time, dt)
+            if samples is None:
+                raise RealizationError(
+                    f"has a delay of {atom.time:.12g}, which is {atom.time / dt:.12g} samples (dt={dt}); "
+                    "round it to whole samples, or write the model in continuous time and call its sample()"
+                )
+            replacements[atom] = scalar([(VARIABLE, -samples)])
+    return substituted(node, replacements) if replacements else node
+
+
+def _candidates(node: Node, poles_first: bool) -> list[System]:
+    """Return the proper systems among those of the expression and of its transpose, the smallest first."""
+    found, degrees = [], dict[Node, int]()
+    for transposed in False, True:
+        system = wired(node, Layout(transposed, poles_first), degrees)
+        inputs = node.shape[0 if transposed else 1]
+        if not highest_derivative(system, inputs):
+            system = System(system.matrix[:, : len(system.kinds) + inputs], system.kinds)
+            found.append(system.dual if transposed else system)
+    return sorted(found, key=lambda each: len(each.kinds))
+
+
+def _realization(system: System, parameters: Sequence[Parameter], order: int) -> Realization:
+    """Sort the blocks. The first `order` inputs and outputs become states too."""
+    kinds, index = system.kinds, {each.name: k for k, each in enumerate(parameters)}
+    if len(kinds) + order > MOST_BLOCKS:
+        raise too_large(MOST_BLOCKS)
+    ports = sorted(
+        (index[kind.parameter.name], k) for k, kind in enumerate(kinds) if isinstance(kind, Symbol)
+    )
+    delays = {k: _delay(kind, index) for k, kind in enumerate(kinds) if isinstance(kind, DeadTime)}
+    n = len(kinds) + order
+    inner = [*range(len(kinds), n), *np.flatnonzero(system.is_state), *(k for _, k in ports), *delays]
+    rows, columns = (np.r_[inner, n:end].astype(int) for end in system.matrix.shape)
+    whole = system.matrix[rows][:, columns].toarray()
+    blocks = Blocks(len(parameters), np.array([owner for owner, _ in ports], int), tuple(delays.values()))
+    whole.setflags(write=False)
+    return Realization(whole[:n, :n], whole[:n, n:], whole[n:, :n], whole[n:, n:], blocks, tuple(parameters))
+
+
+def _delay(atom: DeadTime, index: dict[str, int]) -> Delay:
+    if atom.parameter is None:
+        return Delay(atom.time)
+    slope = atom.slope * atom.parameter.radius
+    return Delay(atom.shortest + abs(slope), slope, index[atom.parameter.name])

@@ -1,0 +1,164 @@
+"""A system whose blocks may be of several kinds, and the removal of those that no signal needs.
+
+This is Kalman's decomposition with one subspace for each kind of block, as in Beck and D'Andrea,
+"Noncommuting multidimensional realization theory: minimality, reachability, and observability" (2004). It is
+done by elimination, in which a number counts as zero only beside the terms that it was summed from. So no
+decision depends on units, and the blocks that stay keep their coordinates.
+"""
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse.linalg import spsolve
+
+from ..._base.arrays import Array, Matrix
+from .expression import CANCELLED, VARIABLE, Node
+
+#: Norms balance a system up to this many blocks. The logarithms alone serve a larger one.
+_MOST_DENSE = 1000
+
+
+class System(NamedTuple):
+    """The sparse matrix from [p; u] to [q; y], and the atom that closes each p and q.
+
+    The variable stands for an integrator, and a parameter for its theta.
+    """
+
+    matrix: Matrix
+    kinds: tuple[Node, ...]
+
+    @property
+    def dual(self) -> "System":
+        """The transposed system."""
+        return System(sparse.csr_array(self.matrix.T), self.kinds)
+
+    @property
+    def is_state(self) -> Array:
+        """Which blocks are integrators."""
+        return np.array([kind == VARIABLE for kind in self.kinds], dtype=bool)
+
+    def keeping(self, blocks: Array) -> "System":
+        """Return the system with only these blocks, in this order."""
+        rows, columns = (np.r_[blocks, len(self.kinds) : end].astype(int) for end in self.matrix.shape)
+        return System(self.matrix[rows][:, columns], tuple(self.kinds[k] for k in blocks))
+
+
+class Span:
+    """A growing subspace. Each vector of its basis is 1 at a pivot of its own, and 0 at the other pivots."""
+
+    def __init__(self, size: int, most: int) -> None:
+        self._vectors = np.zeros((min(size, most), size))
+        self.pivots: list[int] = []
+
+    @property
+    def basis(self) -> Array:
+        """The vectors, as rows."""
+        return self._vectors[: len(self.pivots)]
+
+    def add(self, vector: Array, sizes: Array) -> Array | None:
+        """Take in a vector whose entries were summed from terms of these sizes. Return what is new of it."""
+        weights = vector[self.pivots]
+        used = np.flatnonzero(weights)
+        basis = self._vectors[used]
+        rest = flushed(vector - weights[used] @ basis, sizes + sizes[self.pivots][used] @ abs(basis))
+        if not rest.any():
+            return None
+        pivot = int(abs(rest).argmax())
+        rest /= rest[pivot]
+        touched = np.flatnonzero(self.basis[:, pivot])
+        if len(touched):
+            part = np.ix_(touched, np.flatnonzero(rest))
+            change = np.outer(self._vectors[touched, pivot], rest[rest != 0])
+            self._vectors[part] = flushed(self._vectors[part] - change, abs(change))
+        self._vectors[len(self.pivots)] = rest
+        self.pivots.append(pivot)
+        return rest
+
+
+def flushed(values: Array, sizes: Array) -> Array:
+    """Return the values, with zeros where nothing but rounding is left of terms of these sizes."""
+    return np.where(abs(values) > CANCELLED * sizes, values, 0)
+
+
+def reduced(system: System) -> System:
+    """Return the part of a system that its inputs reach and its outputs see."""
+    return _reached(_reached(system).dual).dual
+
+
+def balancing(system: System) -> tuple[Array, Array, Array]:
+    """Return the powers of two by which to divide the blocks' signals, the inputs and the outputs.
+
+    The entries' logarithms are brought nearest to zero, with the unit of time as one more unknown. That fit
+    undoes any change of units. Then the norms of rows and columns are matched, which ignores tiny entries.
+    """
+    matrix, n = sparse.coo_array(system.matrix), len(system.kinds)
+    outputs, inputs = matrix.shape[0] - n, matrix.shape[1] - n
+    count, each = n + inputs + outputs, np.arange(matrix.nnz)
+    rows, columns = np.where(matrix.row < n, matrix.row, matrix.row + inputs), matrix.col
+    is_rate = np.r_[system.is_state, np.zeros(inputs + outputs)][rows]
+    signs = np.r_[np.ones(matrix.nnz), -np.ones(matrix.nnz), is_rate]
+    places = np.tile(each, 3), np.r_[rows, columns, np.full(matrix.nnz, count)]
+    fit, logarithms = sparse.csr_array((signs, places), (matrix.nnz, count + 1)), np.log2(abs(matrix.data))
+    # The small diagonal picks the least of the solutions.
+    normal = sparse.csc_array(fit.T @ fit + 1e-9 * sparse.eye_array(count + 1))
+    solution = np.atleast_1d(spsolve(normal, fit.T @ logarithms))
+    exponents = solution[:count]
+    if 0 < n <= _MOST_DENSE:
+        sizes = np.zeros((n + 1, n + 1))
+        entries = np.exp2(np.clip(logarithms - fit @ solution, -500, 500))
+        np.maximum.at(sizes, (np.minimum(rows, n), np.minimum(columns, n)), entries)
+        np.fill_diagonal(sizes, 0)
+        scale = np.log2(lapack.dgebal(sizes, scale=1, permute=0)[3])
+        exponents[:n] += scale[:n] - scale[n]
+    scales = np.exp2(np.rint(exponents))
+    return scales[:n], scales[n : n + inputs], scales[n + inputs :]
+
+
+def balanced(system: System) -> System:
+    """Return the same system in well scaled coordinates."""
+    scale, n = balancing(system)[0], len(system.kinds)
+    rows, columns = (np.r_[scale, np.ones(size - n)] for size in system.matrix.shape)
+    return System(sparse.csr_array(system.matrix / rows[:, None] * columns), system.kinds)
+
+
+def _reached(system: System) -> System:
+    """Return the part that the inputs reach. The signal of a block that goes is a sum of those that stay."""
+    matrix, n = system.matrix, len(system.kinds)
+    labels = {kind: label for label, kind in enumerate(dict.fromkeys(system.kinds))}
+    label_of = np.array([labels[kind] for kind in system.kinds], dtype=int)
+    members = [np.flatnonzero(label_of == label) for label in labels.values()]
+    spans, is_open = [Span(len(each), len(each)) for each in members], np.ones(len(members), dtype=bool)
+    feeds = matrix[:n]
+    magnitudes, waiting = abs(feeds), deque((np.array([j]), np.ones(1)) for j in range(n, matrix.shape[1]))
+    while waiting and is_open.any():
+        places, values = waiting.popleft()
+        source = np.zeros(matrix.shape[1])
+        source[places] = values
+        sizes = magnitudes @ abs(source)
+        image = flushed(feeds @ source, sizes)
+        touched = np.unique(label_of[image != 0])
+        for label in touched[is_open[touched]]:
+            own = members[label]
+            new = spans[label].add(image[own], sizes[own])
+            if new is not None:
+                waiting.append((own, new))
+                is_open[label] = len(spans[label].pivots) < len(own)
+    return _restricted(system, members, spans) if is_open.any() else system
+
+
+def _restricted(system: System, members: list[Array], spans: list[Span]) -> System:
+    matrix, n = system.matrix, len(system.kinds)
+    inputs = np.arange(n, matrix.shape[1])
+    kept, triplets = [], [(np.ones(len(inputs)), inputs, inputs)]
+    for own, span in zip(members, spans, strict=True):
+        pivots, (vectors, places) = own[span.pivots], np.nonzero(span.basis)
+        kept.append(pivots)
+        triplets.append((span.basis[vectors, places], own[places], pivots[vectors]))
+    values, rows, columns = map(np.concatenate, zip(*triplets, strict=True))
+    basis = sparse.csr_array((values, (rows, columns)), (matrix.shape[1], matrix.shape[1]))
+    product = matrix @ basis
+    product = product.multiply(abs(product) > CANCELLED * (abs(matrix) @ abs(basis)))
+    return System(sparse.csr_array(product), system.kinds).keeping(np.sort(np.concatenate(kept)))

@@ -1,0 +1,130 @@
+"""The realization of a Model: it is the expression that was written, with few blocks."""
+
+import control as ct
+import numpy as np
+import pytest
+
+import control_decentral as cd
+from control_decentral import block, delay, s
+from control_decentral._spec.model import from_realization, realization
+
+k, lag = cd.Uncertain("k", 2, percent=10), cd.Uncertain("lag", 5, (4, 7))
+dead, w, zeta = (
+    cd.Uncertain("dead", 1, (0, 2)),
+    cd.Uncertain("w", 3, (2, 5)),
+    cd.Uncertain("zeta", 0.3, (0.1, 1)),
+)
+
+
+def value(found, point, values):
+    """The response of a Realization, by its definition."""
+    theta = np.array([(values[each.name] - each.centre) / each.radius for each in found.parameters])
+    blocks = found.blocks
+    gains = np.r_[np.full(found.order, 1 / point), theta[blocks.owners], np.exp(-point * blocks.times(theta))]
+    return found.D + found.C @ np.linalg.solve(
+        np.eye(len(gains)) - gains[:, None] * found.A, gains[:, None] * found.B
+    )
+
+
+def counts(model):
+    found = realization(model, "G")
+    return found.order, len(found.blocks.owners), len(found.blocks.delays)
+
+
+def random_expression(rng, depth, shape=(1, 1)):
+    """A proper model, and the function of s and the parameters that evaluates it directly."""
+    rows, columns = shape
+    if shape != (1, 1) and (depth <= 0 or rng.random() < 0.3):
+        parts = [[random_expression(rng, depth - 2) for _ in range(columns)] for _ in range(rows)]
+        model = block([[each[0] for each in row] for row in parts])
+        return model, lambda z, v: np.block([[each[1](z, v) for each in row] for row in parts])
+    if depth <= 0:
+        a, b = rng.uniform(0.5, 2, 2).round(1)
+        leaves = [
+            lambda s, d, k, lag, dead: a * k,
+            lambda s, d, k, lag, dead: b / (k + lag),
+            lambda s, d, k, lag, dead: d(a),
+            lambda s, d, k, lag, dead: d(dead + b) / (lag * s + 1),
+            lambda s, d, k, lag, dead: (k * s + a) / (s + b),
+            lambda s, d, k, lag, dead: (k + a / (s + 2) + s * lag) / (s + 1) ** 2,
+            lambda s, d, k, lag, dead: k**2 / (s**2 + a * k * s + k**2),
+            lambda s, d, k, lag, dead: 1 / (1 / (s + k) + b / (s + lag)) / (s + 3),
+        ]
+        leaf = leaves[rng.integers(len(leaves))]
+        return leaf(s, delay, k, lag, dead), lambda z, v: np.array([[leaf(z, lambda t: np.exp(-t * z), **v)]])
+    choice, inner = rng.integers(6), rng.integers(1, 3)
+    if choice == 0:
+        (G, g), (H, h) = (
+            random_expression(rng, depth - 1, each) for each in ((rows, inner), (inner, columns))
+        )
+        return G * H, lambda z, v: g(z, v) @ h(z, v)
+    G, g = random_expression(rng, depth - 1, shape)
+    H, h = random_expression(rng, depth - 1, {1: shape, 2: shape[::-1]}.get(choice, (1, 1)))
+    if choice == 1:
+        return G - H, lambda z, v: g(z, v) - h(z, v)
+    if choice == 2:
+        loop = G.feedback(0.01 * H / (s + 1))
+        return loop, lambda z, v: np.linalg.solve(np.eye(rows) + 0.01 * g(z, v) @ h(z, v) / (z + 1), g(z, v))
+    if choice == 3:
+        return H * G, lambda z, v: h(z, v) * g(z, v)
+    if choice == 4:
+        return G / (s + 4 + H / 100), lambda z, v: g(z, v) / (z + 4 + h(z, v) / 100)
+    return G * (s + k) * (1 / (s + 5)) + H**2, lambda z, v: g(z, v) * (z + v["k"]) / (z + 5) + h(z, v) ** 2
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_a_random_expression_agrees_with_its_direct_evaluation(seed):
+    rng = np.random.default_rng(seed)
+    model, direct = random_expression(rng, 3, tuple(rng.integers(1, 3, 2)))
+    values = {each.name: rng.uniform(*each.range) for each in (k, lag, dead)}
+    point, own = complex(*rng.uniform(0.1, 1, 2)), {name: values[name] for name in model.ranges}
+    found, expected = realization(model, "G"), direct(point, values)
+    again = from_realization(found, 0, model.input_labels, model.output_labels)
+    for each in value(found, point, values), model.at(**own)(point, False), again.at(**own)(point, False):
+        assert abs(each - expected).max() <= 1e-10 * abs(expected).max()
+
+
+gain, lead = cd.Tunable("gain", 1, (0, 50)), cd.Tunable("lead", 0.1, (0.02, 1))
+inner, outer = gain * (1 + 1 / (lead * s)), k * (1 + 1 / (lag * s))
+L, z = k * delay(dead) / (s * (lag * s + 1)), ct.tf("s")
+PLANT = ct.ss([[0, 1], [0, -1]], [[0], [1]], np.eye(2), 0)
+
+SIZES = {
+    "first order": (k * delay(dead) / (lag * s + 1), (1, 2, 1)),
+    "stabilizer": (gain * (10 * z / (10 * z + 1)) * ((lead * z + 1) / (0.05 * z + 1)) ** 2, (3, 3, 0)),
+    "cascade": (-inner * block([[1, outer]]), (2, 4, 0)),
+    "cascade by entries": (block([[inner, inner * outer]]), (2, 4, 0)),
+    "second order": (k * w**2 / (s**2 + 2 * zeta * w * s + w**2), (2, 4, 0)),
+    "mass and spring": (1 / (lag * s**2 + zeta * s + k), (2, 3, 0)),
+    "column": (block([[delay(1) / s], [k * delay(2) / s]]), (1, 1, 2)),
+    "row": (block([[delay(1) / s, k * delay(2) / s]]), (1, 1, 2)),
+    "row of PI": (block([[(s + k) / s, (s + lag) / s]]), (1, 2, 0)),
+    "unstable column": (
+        block([[delay(1) / ((z - 1) * (z + 2))], [delay(2) / ((z - 1) * (z + 3))]]),
+        (3, 0, 2),
+    ),
+    "complementary": (L / (1 + L), (2, 2, 1)),
+    "sensitivity": (1 / (1 + L), (2, 2, 1)),
+    "washout after PI": ((k + lag / s) * s / (s + w), (1, 3, 0)),
+    "cancelled": ((s - k) * delay(1) / (2 * k - 2 * s) / (s + 1), (1, 0, 1)),
+    "delays in series": (delay(1) * delay(dead) * delay(3) / delay(2), (0, 0, 1)),
+    "filtered PID": ((k + lag / s + w * s) / (zeta * s + 1), (2, 4, 0)),
+    "derivative after": (block([[k + s, 0]]) * PLANT, (2, 1, 0)),
+    "derivative before": (PLANT * (k + s) * delay(1), (2, 1, 1)),
+    "inverse of a StateSpace": (k / (s + 2) ** 2 / block([[PLANT[0, 0]]]), (2, 1, 0)),
+    "leading terms cancel": (1 / ((s + 1) ** 2 - s**2), (1, 0, 0)),
+    "rank one": (
+        cd.ss(-np.eye(3) + k * np.outer([1, 2, 3], [0.1, 0.7, -1]), np.ones((3, 1)), np.eye(3), 0),
+        (3, 1, 0),
+    ),
+    "one row": (cd.ss(-1 / lag, k / lag, 1, 0), (1, 2, 0)),
+    "one column": (cd.ss(-1 / lag, 1, k / lag, 0), (1, 2, 0)),
+}
+
+
+@pytest.mark.parametrize("name", SIZES)
+def test_states_ports_and_delays_are_as_few_as_needed(name):
+    model, expected = SIZES[name]
+    assert counts(model) == expected
+    values = {each: np.mean(ends) * 1.05 for each, ends in model.ranges.items()}
+    assert np.allclose(value(realization(model, "G"), 0.3 + 1j, values), model.at(**values)(0.3 + 1j, False))
