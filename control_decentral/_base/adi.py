@@ -54,11 +54,16 @@ class Pencil:
         self._matrix.sort_indices()
         self._own, self._identity = self._matrix.data.real, self._matrix.data.imag
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the factorizations, which do not pickle."""
+        return self.__dict__ | {"_factors": {}}
+
     def solve(self, pivot: complex, right: Array, adjoint: bool = False) -> Array:
         """Apply the inverse, or its conjugate transpose."""
         if pivot not in self._factors:
-            self._matrix.data = pivot * self._identity + (pivot * self.curvature / 2 - 1) * self._own
-            self._factors[pivot] = factored(self._matrix, is_ordered=True)
+            data = pivot * self._identity + (pivot * self.curvature / 2 - 1) * self._own
+            matrix = sparse.csc_array((data, self._matrix.indices, self._matrix.indptr), self.X.shape)
+            self._factors[pivot] = factored(matrix, is_ordered=True)
         solved = self._factors[pivot].solve(right.take(self._order, axis=0), "H" if adjoint else "N")
         return solved.take(self._places, axis=0)
 
@@ -67,6 +72,22 @@ class Pencil:
         if not self.curvature:
             return columns
         return columns + self.curvature / 2 * ((self.X.T if adjoint else self.X) @ columns)
+
+    def step(self, pivot: complex, noise: Array) -> tuple[list[Array], Array]:
+        """Return the one or two factors that a pivot adds, and the noise that is left."""
+        (scale, ratio, stretch), V = _coefficients(pivot), self.solve(pivot, noise)
+        factors = [scale * (V.real + ratio * V.imag if pivot.imag else V)]
+        if pivot.imag:
+            factors.append(scale * stretch * V.imag)
+        return factors, noise - scale * self.lifted(factors[0])
+
+    def factors(self, pivots: list[complex], noise: Array) -> Array:
+        """Return the factors of some columns of noise, shaped (n, factors, columns)."""
+        found = list[Array]()
+        for pivot in pivots:
+            factors, noise = self.step(pivot if pivot.imag else pivot.real, noise)
+            found += factors
+        return np.stack(found, axis=1)
 
     def poles(self, start: Array) -> Array:
         """Return rough values of some poles of inv(E) X that a vector excites, mirrored to the right."""
@@ -140,7 +161,8 @@ class Factors:
                     self.plan = self.plan._replace(merging=len(self._steps))
                 if len(self._steps) == self.plan.merging:
                     noise, weights = noise @ self._merger, inverse[kept // MERGED]
-                noise = self._step(pivot, noise)
+                factors, noise = pencil.step(pivot, noise)
+                self._steps.append(_Sweep(pivot, factors))
                 left = float(np.einsum("ij,ij->j", noise, noise) @ weights)
                 if not tolerance < left < BLOWN_UP:
                     self.settled = left <= tolerance
@@ -174,14 +196,34 @@ class Factors:
                 later = later @ self._merger.T
         yield later, later[:0]
 
-    def _step(self, pivot: complex, noise: Array) -> Array:
-        """Add the factors of one pivot, and return the noise that is left."""
-        (scale, ratio, stretch), V = _coefficients(pivot), self._pencil.solve(pivot, noise)
-        factors = [scale * (V.real + ratio * V.imag if pivot.imag else V)]
-        if pivot.imag:
-            factors.append(scale * stretch * V.imag)
-        self._steps.append(_Sweep(pivot, factors))
-        return noise - scale * self._pencil.lifted(factors[0])
+
+class DensePencil(Pencil):
+    """The same for a small X, by dense inverses."""
+
+    def __init__(self, X: Array, curvature: float) -> None:
+        self.X, self.curvature, self._factors = X, curvature, {}
+
+    def solve(self, pivot: complex, right: Array, adjoint: bool = False) -> Array:
+        """Apply the inverse, or its conjugate transpose."""
+        if pivot not in self._factors:
+            self._factors[pivot] = np.linalg.inv(pivot * self.lifted(np.eye(len(self.X))) - self.X)
+        inverse = self._factors[pivot]
+        return np.asarray((inverse.conj().T if adjoint else inverse) @ right)
+
+
+def pencil_of(X: Matrix, curvature: float) -> Pencil:
+    """Return the pencil that suits a dense or a sparse X."""
+    return (DensePencil if isinstance(X, np.ndarray) else Pencil)(X, curvature)
+
+
+def recurrence(pivots: list[complex]) -> tuple[Array, Array]:
+    """Return S and h for which the factors of a noise x satisfy X U = E U S - x h'. S + S' is h h'."""
+    h, turns = list[float](), list[float]()
+    for pivot in pivots:
+        h += [_coefficients(pivot)[0], 0.0] if pivot.imag else [_coefficients(pivot)[0]]
+        turns += [np.copysign(abs(pivot), pivot.imag), 0.0] if pivot.imag else [0.0]
+    square, turning = np.outer(h, h), np.diag(turns[:-1], 1)
+    return np.triu(square, 1) + np.diag(square.diagonal() / 2) + turning - turning.T, np.array(h)
 
 
 def real_pivot(poles: Array) -> float:

@@ -1,6 +1,7 @@
 """Array types, and the few operations that read the same on dense stacks and on sparse matrices."""
 
-from collections.abc import Sequence
+import hashlib
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -84,6 +85,16 @@ def scaled(matrix: Matrix, rows: Array | None = None, columns: Array | None = No
 def row_norms(matrix: Matrix) -> Array:
     """Return the Euclidean norm of each row."""
     return np.sqrt((matrix * matrix).sum(axis=-1))
+
+
+def fingerprint(numbers: tuple[Any, ...], matrices: Iterable[Matrix]) -> bytes:
+    """Return a digest of some plain values and of some dense or sparse matrices."""
+    result = hashlib.sha256(repr(numbers).encode())
+    for matrix in matrices:
+        for array in [matrix] if isinstance(matrix, np.ndarray) else sparse.find(matrix):
+            result.update(repr((matrix.shape, array.shape, array.dtype)).encode())
+            result.update(np.ascontiguousarray(array).data)
+    return result.digest()
 
 
 def khatri_rao(left: Matrix, right: Matrix) -> Matrix:

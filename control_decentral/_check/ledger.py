@@ -1,11 +1,14 @@
-"""Remembers which large cells have passed the check, so that a search's own test need not be made again."""
+"""Remembers which cells have passed the check, so that a search's own test need not be made again."""
 
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from typing import Any
+
+import numpy as np
 
 from .._base.workers import results
 from .cells import CellInequality
+from .expansion import ExpansionInequality, Outcome
 
 
 class Ledger:
@@ -13,6 +16,25 @@ class Ledger:
 
     def __init__(self) -> None:
         self._passed: set[bytes] = set()
+        self._variances: dict[bytes, float] = {}
+
+    def expanded(
+        self, cell: ExpansionInequality, executor: Any, report: Callable[[int, int], None]
+    ) -> Outcome:
+        """Check an expansion."""
+        outcome = cell.outcome(executor, report)
+        if outcome.holds:
+            self._variances[cell.digest()] = outcome.variance
+        return outcome
+
+    def variance(
+        self, cell: ExpansionInequality, executor: Any, report: Callable[[int, int], None]
+    ) -> float | None:
+        """Return the variance that an expansion proves, after a check if it is new; None if it fails."""
+        if (digest := cell.digest()) not in self._variances:
+            with suppress(np.linalg.LinAlgError):
+                self.expanded(cell, executor, report)
+        return self._variances.get(digest)
 
     def first_failure(
         self, cell: CellInequality, executor: Any, report: Callable[[int, int], None]

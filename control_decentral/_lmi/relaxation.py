@@ -1,12 +1,11 @@
 """The directions of a box as sums of rank-one terms b c'."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from .._base.arrays import Array, Matrix
+from .._loop.affine import Dyads
 from .scale import Scale
 from .subject import Subject
 
@@ -16,23 +15,22 @@ LARGE_PIECE, SPARSE_PIECE = 64 * 64, 0.1
 NEGLIGIBLE = 1e-14
 
 
-class Dyads(NamedTuple):
-    """Sparse `b` (n, terms) and `c` (n + m, terms), and the parameter that owns each term."""
-
-    b: Matrix
-    c: Matrix
-    owners: Array
-
-
 def rank_one_factors(box: Subject, scale: Scale) -> Dyads:
-    """Factor each connected piece of each direction, in scaled units. Pieces of one shape go in one batch."""
-    parameter, row, column, value = box.entries
-    n, units = len(scale.states), np.r_[scale.states, scale.inputs]
+    """Factor the directions [dA, dB2] of a box, in scaled units."""
+    return dyads_of(box.entries, scale.states, np.r_[scale.states, scale.inputs])
+
+
+def dyads_of(entries: tuple[Array, Array, Array, Array], row_units: Array, units: Array) -> Dyads:
+    """Factor each connected piece of each direction. Pieces of one shape go in one batch.
+
+    The `entries` are the parameter, row, column and value of each nonzero. `units` are those of the columns.
+    """
+    (parameter, row, column, value), n = entries, len(row_units)
     if not len(value):
         return Dyads(sparse.csr_array((n, 0)), sparse.csr_array((len(units), 0)), parameter)
-    value = value * units[column] / units[row]
+    value = value * units[column] / row_units[row]
     # Each row and each column of each direction is a node, and each entry an edge.
-    ends = np.r_[parameter * 2 * len(units) + row, (2 * parameter + 1) * len(units) + column]
+    ends = np.r_[parameter * (n + len(units)) + row, parameter * (n + len(units)) + n + column]
     start, end = np.unique(ends, return_inverse=True)[1].reshape(2, -1)
     graph = sparse.csr_array(
         (np.ones(len(value)), (start, end)), shape=(max(start.max(), end.max()) + 1,) * 2
@@ -55,7 +53,7 @@ def rank_one_factors(box: Subject, scale: Scale) -> Dyads:
         )
         left, singular, right = np.linalg.svd(blocks, full_matrices=False)
         k, term = np.nonzero(singular > NEGLIGIBLE * singular[:, :1])
-        b = left[k, :, term] * singular[k, term, None] * units[rows[k]]
+        b = left[k, :, term] * singular[k, term, None] * row_units[rows[k]]
         c = right[k, term] / units[columns[k]]
         parts.append(
             (_columns(b, rows[k], n), _columns(c, columns[k], len(units)), parameter[here[first[k]]])
