@@ -13,7 +13,8 @@ from .._design.assessment import assess
 from .._design.routes import is_constant
 from .._loop.feedback import Feedback
 from .._read.describe import Nominal, describe, read_nominal
-from .._read.matching import Matched, by_name, from_elsewhere, own_weights, with_integrals
+from .._read.integrators import with_integrals
+from .._read.matching import Matched, by_name, from_elsewhere, own_weights
 from .._read.pattern import read_gain
 from .._results.analysis import Analysis
 from .._results.controller import Controller
@@ -92,11 +93,9 @@ def analyze(
             weights = own_weights(design.task, (gain.input_labels, gain.output_labels), sys, weights)
             nmeas, known = design.task.layout.nmeas if nmeas is None else nmeas, design.verified.proofs
         nominal = read_nominal(sys, uncertainty, weights, 0 if nmeas is None else nmeas)
-        controller, controls = _matched(gain, nominal)
-        controller, constant = (
-            with_integrals(controller, integral_weight, nominal.sys.dt),
-            is_constant(lyapunov, controller.order > 0),
-        )
+        controller, controls, integrated = _matched(gain, nominal)
+        controller = with_integrals(controller, integral_weight, nominal.sys.dt, integrated)
+        constant = is_constant(lyapunov, controller.order > 0)
         problem = describe(
             nominal,
             Structure(np.ones(controller.D.shape, bool) if controller.order else controller.D != 0),

@@ -36,8 +36,10 @@ def require_memory(
         )
 
 
-def reserve_vertices(count: int, entries: int, memory_limit: float) -> None:
+def reserve_vertices(
+    count: int, entries: int, memory_limit: float, remedy: str = "use fewer, or a Box"
+) -> None:
     """Refuse `count` vertices with this many entries each, if they are past the limit."""
     floats = count * (_COPIES * entries + _BYTES_A_NAME // 8)
     many = count if count < 2**40 else f"2**{count.bit_length() - 1}"
-    require_memory(floats, memory_limit, f"the {many} vertices of uncertainty", "use fewer, or a Box")
+    require_memory(floats, memory_limit, f"the {many} vertices of uncertainty", remedy)

@@ -14,7 +14,7 @@ from .._base.checks import counted, listing
 from .._base.memory import reserve_vertices
 from .enlarge import control_hull, grown_hull
 from .hull import excesses, principal_axes
-from .probing import BlackBox
+from .probing import FEWER, BlackBox
 from .survey import Survey, with_survey
 
 #: Up to this many dimensions a hull of probes has few vertices, and is tighter than that of control points.
@@ -37,7 +37,7 @@ class Cover(NamedTuple):
 def cover(model: BlackBox, memory_limit: float, also: Array | None = None) -> Cover:
     """Return vertices whose hull holds every probe of the model, and its plants at `also`."""
     found = with_survey(model, _cover, memory_limit, also)
-    reserve_vertices(len(found.rows), len(model.nominal), memory_limit)
+    reserve_vertices(len(found.rows), len(model.nominal), memory_limit, FEWER)
     return found._replace(rows=model.survey.model.whole(found.rows))
 
 

@@ -11,6 +11,7 @@ from .axes import scales_for
 from .hull import excesses, extreme, principal_axes
 from .patches import FittedPatch, misfits, tiling
 from .polynomials import halved
+from .probing import FEWER
 from .survey import Survey
 
 _MOST_VERTICES = 2048
@@ -79,7 +80,7 @@ def grown_hull(survey: Survey, curved: Array) -> Hull | None:
     It is done when a round of fresh probes, and a search for plants outside, need only half of that margin.
     """
     model, gauge = survey.model, survey.gauge
-    reserve_vertices(_MOST_VERTICES + len(survey.rows), len(model.nominal), survey.memory_limit)
+    reserve_vertices(_MOST_VERTICES + len(survey.rows), len(model.nominal), survey.memory_limit, FEWER)
     plain = survey.rows[: len(survey.scattered)]
     centre = plain[0] + (plain - plain[0]).mean(axis=0)
     rows = np.vstack([survey.corner_rows, centre])

@@ -11,6 +11,9 @@ from .._base.checks import finite
 from .._base.wrapper import unwrapped
 from .._spec.parameters import Parameters, Systems, point_name
 
+#: The remedy for a cover that is past the memory limit. It serves transfer functions too, unlike a Box.
+FEWER = "use fewer parameters, or write the plant as a Model with Uncertain ones"
+
 
 class Ranges:
     """The box of parameter values. A parameter is `free` unless its range is a point."""

@@ -20,7 +20,7 @@ from .hull import on_segment
 from .lines import Line, resolve
 from .moving import EntryMovedError, Moving
 from .polynomials import chebyshev, evaluate
-from .probing import BlackBox
+from .probing import FEWER, BlackBox
 
 #: The random probes, and the chance of a parameter to be at an end of its range in a quarter of them.
 _SCATTERED, _AT_ENDS = 192, 0.5
@@ -214,7 +214,7 @@ def with_survey(
     model: BlackBox, work: Callable[[Survey], Result], memory_limit: float, also: Array | None = None
 ) -> Result:
     """Do some work on the survey of a model, which is made once, with the points `also` among its probes."""
-    reserve_vertices(2 ** int(model.free.sum()), len(model.nominal), memory_limit)
+    reserve_vertices(2 ** int(model.free.sum()), len(model.nominal), memory_limit, FEWER)
     extra = np.empty((0, len(model.names))) if also is None else also
     restarts = 0
     while True:

@@ -91,7 +91,7 @@ def convex_design(problem: Problem, goals: Sequence[Goal], run: Run) -> Design:
     design = ConvexDesign(problem, run)
     outcome = design.solve([goal.condition for goal in goals])
     if (verified := outcome.verified) is None:
-        raise convex_failure(problem, design, outcome, run)
+        raise convex_failure(problem, design, outcome, [goal.condition for goal in goals], run)
     if problem.constant and task.plants.count > 1 and not isinstance(task.plants, ScenarioSet):
         try:
             finding = Proofs(problem, run).cost(verified.loops, verified.proofs)

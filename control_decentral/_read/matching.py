@@ -1,7 +1,6 @@
 """A controller that is to be analysed is matched to the signals of a system."""
 
 from collections.abc import Sequence
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,20 +9,20 @@ from control import ControlDimension, StateSpace, TransferFunction
 from .._base.arrays import Array, Matrix, to_dense
 from .._base.checks import counted, finite, listing
 from .._loop.feedback import Feedback
-from .._loop.plant import TimeBase
 from .._loop.task import Task
-from .._realize.transfer import realized
+from .._realize.transfer import integrated_inputs, realized
 from .._spec.system import measurement_names, require_system, require_time_base, signal_names
-
-#: The relative error within which a state counts as an integrator.
-_ROUNDING = 1e-11
 
 
 class Matched(NamedTuple):
-    """A controller in the order of a system's signals, and the positions of the inputs that it drives."""
+    """A controller in the order of a system's signals, and the positions of the inputs that it drives.
+
+    `integrated` marks the measurements that it integrates, where a transfer function's coefficients tell.
+    """
 
     controller: Feedback
     controls: tuple[int, ...]
+    integrated: Array | None = None
 
 
 def own_weights(
@@ -65,7 +64,9 @@ def by_name(system: StateSpace, penalty: Matrix, sys: StateSpace, nmeas: int) ->
 
 def from_elsewhere(system: StateSpace | TransferFunction, sys: StateSpace, nmeas: int) -> Matched:
     """Match any linear controller: by the names that its user has given it, and else by position."""
-    system = realized(system, "gain", minimal=True) if isinstance(system, TransferFunction) else system
+    integrated = None
+    if isinstance(system, TransferFunction):
+        system, integrated = realized(system, "gain", minimal=True), integrated_inputs(system)
     if system.nstates or system.dt:
         require_time_base(system.dt, sys.dt, "gain")
     reads, kind = measurement_names(sys, nmeas), "measurement" if nmeas else "state"
@@ -83,32 +84,8 @@ def from_elsewhere(system: StateSpace | TransferFunction, sys: StateSpace, nmeas
         columns = _order(system.input_labels, reads, f"{kind}s")
     if _is_named(system.output_labels, "y") and set(system.output_labels) & set(sys.input_labels):
         positions = _positions(system.output_labels, sys)
-    return _matched(system, columns, positions, np.zeros((0, system.nstates)))
-
-
-def with_integrals(controller: Feedback, weight: Any, dt: TimeBase) -> Feedback:
-    """Return the controller with a penalty on the integral of each measurement that it integrates."""
-    if weight is None:
-        return controller
-    if isinstance(weight, bool) or not isinstance(weight, Real):
-        raise TypeError(f"integral_weight must be a real number, but is {weight!r}")
-    if not 0 <= float(weight) < np.inf:
-        raise ValueError(f"integral_weight must be finite and not negative, but is {weight}")
-    (k, p), rows = controller.B.shape, np.zeros((0, controller.order))
-    if k and weight:
-        # A combination r of the states is the integral of measurement j if r [A, B] = [0, e_j].
-        change = np.hstack([controller.A - bool(dt) * np.eye(k), controller.B])
-        units = 1 / np.maximum(np.linalg.norm(change, axis=0), 1e-300) * change.any(axis=0) + ~change.any(
-            axis=0
-        )
-        targets = float(dt or 1) * np.eye(p, k + p, k) * units
-        rows = np.linalg.lstsq((change * units).T, targets.T, rcond=_ROUNDING)[0].T
-        rows = rows[
-            np.linalg.norm(rows @ change * units - targets, axis=1) < 1e3 * _ROUNDING * targets.sum(axis=1)
-        ]
-    if weight and not len(rows):
-        raise ValueError("integral_weight is given, but gain integrates no measurement; leave it out")
-    return controller._replace(penalty=float(weight) ** 0.5 * rows)
+    matched = _matched(system, columns, positions, np.zeros((0, system.nstates)))
+    return matched if integrated is None else matched._replace(integrated=integrated[columns])
 
 
 def _matched(system: StateSpace, columns: Array, positions: Array, penalty: Array) -> Matched:

@@ -90,9 +90,9 @@ def cleaned(elements: Elements, rounding: float = ROUNDING) -> tuple[Elements, d
     `control.tf` of a StateSpace gives all elements one denominator, and finds each numerator as the
     difference of two characteristic polynomials. Its error is then relative to those, and not to itself.
     """
-    converted = len(elements) > 1 and len({each.denominator.tobytes() for each in elements.values()}) == 1
+    converted = is_converted(elements)
     subtracted = converted and _are_differences(elements)
-    clean, errors, root_error = {}, {}, _CONVERSION * rounding / ROUNDING
+    clean, errors, root_error = {}, {}, _CONVERSION * min(rounding / ROUNDING, 1)
     for place, (top, bottom) in elements.items():
         reach = fastest = _reach(bottom)
         sizes = envelope(top)
@@ -110,6 +110,31 @@ def cleaned(elements: Elements, rounding: float = ROUNDING) -> tuple[Elements, d
         top = np.where((abs(top) <= error) & (bottom == 0), 0, top)
         clean[place], errors[place] = Element(top * (abs(top) > error).any(), bottom), error
     return clean, errors
+
+
+def without_padding(elements: Elements) -> Elements:
+    """Undo what `control.tf` of a StateSpace adds where slycot is installed.
+
+    Each row's polynomials are multiplied by a power of s, and an element that is zero may be left as noise.
+    """
+    short, kept = {}, {}
+    for place, (top, bottom) in elements.items():
+        length = len(bottom) - min(zero_roots(top), zero_roots(bottom))
+        short[place] = Element(top[:length], bottom[:length])
+    for place, (top, bottom) in elements.items():
+        row = [each for other, each in elements.items() if other[0] == place[0] and other != place]
+        beside = [each.numerator for each in row if np.array_equal(each.denominator, bottom)]
+        rates = abs(np.roots(_without_residue(bottom, len(bottom), *[_reach(bottom)] * 2))) if beside else []
+        rates = [rate for rate in rates if rate] or [1.0]
+        size = np.polyval(abs(top), rates)
+        if not any((size < ROUNDING * np.polyval(abs(each), rates)).all() for each in beside):
+            kept[place] = short[place]
+    return kept
+
+
+def is_converted(elements: Elements) -> bool:
+    """Return whether several elements have one denominator, as after `control.tf` of a StateSpace."""
+    return len(elements) > 1 and len({each.denominator.tobytes() for each in elements.values()}) == 1
 
 
 def zero_roots(polynomial: Array) -> int:

@@ -11,13 +11,33 @@ from scipy.linalg import lapack
 from .._base.arrays import Array
 from .chains import Chains, Matrices, power_of_two
 from .delay_lines import DelayLines, LostDelayError
-from .elements import ROUNDING, Element, Elements, Place, cleaned, element_name, read_elements
+from .elements import (
+    ROUNDING,
+    Element,
+    Elements,
+    Place,
+    cleaned,
+    element_name,
+    is_converted,
+    read_elements,
+    without_padding,
+    zero_roots,
+)
 from .merging import MergeError, PoleMerging, Policy
+from .poles import Pole, degree, lasting, multiplicities
 
 #: The errors of a coefficient that count as rounding, tried in turn. The smaller ones tell apart the crowded
 #: poles of a finely sampled plant.
 _ROUNDINGS = (ROUNDING, 1e-14, 1e-15)
+#: The most that a slow pole's share of a fast one's rounding adds to that.
+_LOOSEST = 1e-9
 _REMEDY = "give it as a control.StateSpace"
+
+
+class FromTransfer(StateSpace):
+    """A realization, which remembers the denominators that it came from."""
+
+    denominators: Sequence[Array] = ()
 
 
 def realized(G: TransferFunction, name: str, *, minimal: bool = False) -> StateSpace:
@@ -25,15 +45,34 @@ def realized(G: TransferFunction, name: str, *, minimal: bool = False) -> StateS
 
     With `minimal`, the redundant stable modes go too, unless the response would suffer from it.
     """
-    elements, shape, discrete = read_elements(G, name), (G.noutputs, G.ninputs), bool(G.dt)
-    for everything, rounding in product((True, False) if minimal else (False,), _ROUNDINGS):
+    elements, shape, discrete = without_padding(read_elements(G, name)), (G.noutputs, G.ninputs), bool(G.dt)
+    for everything, rounding in product(
+        (True, False) if minimal else (False,), _roundings([elements], discrete)
+    ):
         with suppress(MergeError):
             form = _Form([elements], shape, discrete, Policy(everything, True, rounding))
             return _system(G, form(elements), elements)
     raise ValueError(
-        f"{name} has unstable or marginal poles that cancel or that its elements share, and its coefficients "
-        f"fix them too loosely to realize each once; {_REMEDY}"
+        f"the coefficients of {name} fix its poles too loosely to tell how many are unstable or marginal; "
+        f"{_REMEDY}"
     )
+
+
+def integrated_inputs(G: TransferFunction) -> Array:
+    """Return for each input whether one of its elements has an integrator that no zero cancels.
+
+    A converted StateSpace has all its integrators in each denominator. If rounding hides one of them from
+    every numerator, no input can be ruled out.
+    """
+    found, value, rounding = np.zeros(G.ninputs, bool), complex(bool(G.dt)), _ROUNDINGS[1]
+    elements, errors = cleaned(without_padding(read_elements(G, G.name)), rounding)
+    for place, element in elements.items():
+        bottom = element.denominator
+        count = int(multiplicities(bottom, np.ones(1), rounding)[0, 0]) if G.dt else zero_roots(bottom)
+        if count:
+            pole = Pole(value, np.array([count]), 0.0)
+            found[place[1]] |= degree(pole, {place: (element, errors[place], count)}, rounding) > 0
+    return found | (is_converted(elements) and count > found.sum())
 
 
 class Realizer:
@@ -64,7 +103,7 @@ class Realizer:
             for place in self._varying
         }
         samples = [self._completed(*pair, name) for pair in zip(samples, systems, strict=True)]
-        for rounding in _ROUNDINGS:
+        for rounding in _roundings(samples, self._discrete):
             with suppress(MergeError):
                 policy = Policy(minimal=False, complete=len(samples) > 1, rounding=rounding)
                 self._form = _Form(samples, self._shape, self._discrete, policy)
@@ -147,7 +186,7 @@ class _Form:
         systems = [self._unscaled(self._oriented(sample)) for sample in samples]
         #: The number of states that merging has removed.
         self.merged = self._merger.unreached + self._merger.unseen
-        self._scale = _balance(Matrices(*(np.abs(each).max(axis=0) for each in zip(*systems, strict=True))))
+        self._scale = balancing(Matrices(*(np.abs(each).max(axis=0) for each in zip(*systems, strict=True))))
 
     def __call__(self, elements: Elements) -> Matrices:
         (A, B, C), scale = self._unscaled(self._oriented(elements)), self._scale
@@ -180,6 +219,19 @@ class _Series:
     def __call__(self, elements: Elements) -> Matrices:
         rest, rates = self._lines.split(elements)
         return self._lines.joined(self.rest(rest), _feedthrough(rest, self._shape), rates)
+
+
+def _roundings(samples: Sequence[Elements], discrete: bool) -> tuple[float, ...]:
+    """Return the errors to try. A converted system's slow poles have the rounding of its fastest."""
+    spread = 1.0
+    for elements in (cleaned(each)[0] for each in samples if len(each) > 1 and not discrete):
+        for denominator in {
+            each.denominator.tobytes(): each.denominator for each in elements.values()
+        }.values():
+            roots = np.roots(denominator)
+            slowest = abs(roots[lasting(roots, False) & (roots != 0)]).min(initial=np.inf)
+            spread = max(spread, abs(roots).max(initial=0) / slowest)
+    return (min(ROUNDING * spread, _LOOSEST), *_ROUNDINGS) if spread > 2 else _ROUNDINGS
 
 
 def _in_series(
@@ -222,7 +274,7 @@ def _transposed(elements: Elements) -> Elements:
     return {(column, row): element for (row, column), element in elements.items()}
 
 
-def _balance(sizes: Matrices) -> Array:
+def balancing(sizes: Matrices) -> Array:
     """Return the powers of two by which the states are divided, to balance A against B and C."""
     n = len(sizes.A)
     if not n:
@@ -248,7 +300,9 @@ def _feedthrough(elements: Elements, shape: tuple[int, int]) -> Array:
 def _system(G: TransferFunction, matrices: Matrices, elements: Elements) -> StateSpace:
     D = _feedthrough(elements, (G.noutputs, G.ninputs))
     names = {"inputs": G.input_labels, "outputs": G.output_labels, "name": G.name}
-    return StateSpace(*matrices, D, G.dt, **names, remove_useless_states=False)
+    system = FromTransfer(*matrices, D, G.dt, **names, remove_useless_states=False)
+    system.denominators = [each.denominator for each in elements.values()]
+    return system
 
 
 def _unlike(name: str) -> ValueError:

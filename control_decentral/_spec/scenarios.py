@@ -1,5 +1,6 @@
 """Uncertainty as a few separate plants."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -39,6 +40,11 @@ class Scenarios(Wrapper[dict[str, Any]]):
             )
         if isinstance(systems, Mapping):
             named = {str(name): system for name, system in systems.items()}
+            if len(named) < len(systems):
+                twice = Counter(map(str, systems)).most_common(1)[0][0]
+                raise ValueError(
+                    f"systems of Scenarios has several names that read {twice!r}; give each its own"
+                )
         else:
             named = {f"scenario {index}": system for index, system in enumerate(systems)}
         if not named:

@@ -169,3 +169,70 @@ def test_a_stall_is_not_called_infeasible(monkeypatch):
     with pytest.raises(cd.ConvergenceError, match="not shown to have no solution") as caught:
         cd.decentralized_h2(ct.ss(1, 1, 1, 0), [[1]], cd.Box.relative(B2=0.5), Q=1, R=1)
     assert not re.search("infeasible|too large|%", str(caught.value))
+
+
+s = ct.tf("s")
+
+
+@pytest.mark.parametrize("dt", [0, 0.1])
+@pytest.mark.parametrize("asked", [[cd.DecayRate(1), cd.MaxFrequency(4)], [cd.MaxRMS("u[0]", 8)]])
+def test_the_share_that_is_offered_counts_the_requirements(asked, dt):
+    sys = ct.ss(1, 1, 1, 0).sample(dt) if dt else ct.ss(1, 1, 1, 0)
+    text = str(failure(sys, [[1]], cd.Box.relative(B2=1.2), requirements=asked))
+    share = int(re.search(r"(\d+) % of it", text)[1]) / 100
+    assert cd.decentralized_h2(sys, [[1]], cd.Box.relative(B2=1.2 * share), Q=1, R=1, requirements=asked)
+
+
+def test_no_share_is_offered_that_could_not_be_tried():
+    sys, wide = ct.ss(1, 1, 1, 0), cd.Parameters(lambda b: ct.ss(1, b**3, 1, 0), {"b": (-1, 3)})
+    assert "%" not in str(failure(sys, [[1]], wide))
+    assert "%" not in str(failure(sys, [[1]], cd.Box.relative(B2=1.2), requirements=cd.Margins(20)))
+
+
+@pytest.mark.parametrize(("gamma", "words"), [(1.00001, "less room.*inside"), (0.9999, "not meet.*past")])
+def test_a_figure_next_to_its_limit_does_not_contradict_the_verdict(gamma, words):
+    # The disturbance reaches z through a lag that no control acts on.
+    sys = ct.ss(-np.eye(2), np.eye(2), [[1, 0], [0, 0]], [[0, 0], [0, 1]])
+    sys = ct.ss(sys.A, sys.B, np.r_[sys.C, [[0, 1]]], np.r_[sys.D, [[0, 0]]])
+    with pytest.raises(cd.InfeasibleError, match=words):
+        cd.decentralized_h2(sys, [[1]], nmeas=1, dynamics=cd.PI(), requirements=cd.HinfBound(gamma))
+
+
+@pytest.mark.parametrize(
+    "G",
+    [
+        s / (s + 1) ** 2,
+        (s / (s + 1) ** 2).sample(0.01),
+        ct.tf(ct.ss([[-0.3, 1], [-1e3, -7]], [[0.7], [1e3 * 0.7 / 0.3]], [[0, 1]], 0)),
+        ct.combine_tf([[1 / (s + 1), 2 / (3 * s + 1)], [2 / (5 * s + 1), 4 / (2 * s + 1)]]),
+    ],
+)
+def test_a_zero_at_the_origin_is_named(G):
+    text = str(failure(G, np.eye(G.ninputs), dynamics=cd.PI()))
+    assert "integral action" in text and re.search("zero at.* (s = 0|z = 1)", text)
+
+
+def typed(G, digits):
+    def short(rows):
+        return [[[float(f"{value:.{digits}g}") for value in each] for each in row] for row in rows]
+
+    return ct.tf(short(G.num), short(G.den), G.dt)
+
+
+@pytest.mark.parametrize(("digits", "dt"), [(4, 0), (5, 0), (8, 0), (7, 0.5)])
+def test_typed_coefficients_that_double_an_unstable_pole_take_the_blame(digits, dt):
+    A = [[0.2, 1, 0], [0.13, -1.1, 0.7], [0.3, 0, -3.3]]
+    sys = ct.ss(A, [[1.1, 0.3], [0.21, 1], [0.5, -0.77]], np.eye(3), 0)
+    sys = sys.sample(dt) if dt else sys
+    G, gain = typed(ct.tf(sys), digits), (ct.dlqr if dt else ct.lqr)(sys, np.eye(3), np.eye(2))[0]
+    assert cd.analyze(G, 0 * gain, Q=1, R=1).stable is False
+    if digits == 5:
+        text = str(failure(G, np.ones((2, 3)), refine=True))
+        assert "StateSpace" in text and "sensor" not in text
+
+
+def test_too_many_parameters_of_a_transfer_function_are_not_sent_to_a_box():
+    ranges = cd.Parameters(lambda **values: 1 / (s + 1), {f"p{k}": (0, 1) for k in range(40)})
+    with pytest.raises(ValueError, match="Uncertain") as caught:
+        cd.analyze(1 / (s + 1), [[1]], ranges, Q=1, R=1)
+    assert "Box" not in str(caught.value)

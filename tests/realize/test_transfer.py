@@ -118,6 +118,25 @@ def test_a_converted_system_gets_its_order_back(seed, dt, gain):
         assert_realizes(found, sys, tolerance=1e-7)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_a_slow_unstable_pole_of_a_converted_system_is_realized_once(seed):
+    rng = np.random.default_rng(seed)
+    poles, turn = np.r_[1e-3, -(10 ** rng.uniform(0, 2, 6))], np.linalg.qr(rng.normal(size=(7, 7)))[0]
+    sys = ct.ss(turn * poles @ turn.T, rng.normal(size=(7, 3)), rng.normal(size=(3, 7)), 0)
+    found = realized(ct.tf(sys), "G")
+    assert lasting(found) == 1
+    assert_realizes(found, sys, tolerance=1e-7)
+
+
+def test_rows_that_are_padded_with_powers_of_s_have_no_integrator():
+    """That is what `control.tf` gives where slycot is installed."""
+    padded = np.poly([-0.2, -300 + 30j, -300 - 30j, *[0] * 7])
+    G = ct.tf(
+        [[np.poly([0] * 7), np.poly([-1, *[0] * 7])], [1e-3 * np.poly([0] * 7), [0]]], [[padded] * 2] * 2
+    )
+    assert lasting(realized(G, "G")) == 0
+
+
 @pytest.mark.parametrize("dt", [0, 0.1])
 @pytest.mark.parametrize("ki", [np.diag([0.045, -0.0032]), [[0.3, 0.7], [-0.11, 0.9]]])
 @pytest.mark.parametrize("kp, kd", [(0, 0), (0.375, 0), (0.375, 2)])

@@ -13,6 +13,7 @@ from ..._base.memory import TooLargeError
 from ..._call.errors import ConvergenceError, InfeasibleError, SynthesisError
 from ..._call.run import OutOfTimeError, Run
 from ..._lmi.forcing import least_decay, least_strain
+from ..._loop.channels import Controls
 from ..._loop.condition import Condition
 from ..._loop.plant import LARGE, Plant
 from ..._loop.sets import NOMINAL, BoxSet, ScenarioSet, VertexSet
@@ -23,7 +24,8 @@ from ..._read.problem import Problem
 from ..._read.weights import missing_weight
 from ...conic import Solution, Status
 from ..convex import ConvexDesign, Outcome
-from .fixed_modes import FIXED, NEARLY, Mode, RandomLoops
+from .coefficients import loose_coefficients
+from .fixed_modes import FIXED, NEARLY, Mode, RandomLoops, pole_name
 
 #: Modes are examined at as many vertices as this much work allows, as a count times n^3, up to the second.
 WORK, VERTICES = 3e8, 64
@@ -59,6 +61,10 @@ def obstacle(problem: Problem, run: Run, solution: Solution | None) -> Infeasibl
     """Return the error for a mode that rules out every controller, if one is found in time."""
     if (stuck := _stuck_mode(problem, run, FIXED)) is None:
         return None
+    if stuck.fault != "structure" and (text := loose_coefficients(problem)):
+        return InfeasibleError(
+            f"No controller can stabilize {stuck.plant} as it is written. {text}", solution
+        )
     verdict = {
         "controls": f"No controller can stabilize {stuck.plant}: it is not stabilizable.",
         "measurements": f"No controller can stabilize {stuck.plant}: it is not detectable.",
@@ -88,6 +94,8 @@ def nearly_stuck(problem: Problem, run: Run) -> str:
 
     That explains, but proves nothing.
     """
+    if text := loose_coefficients(problem):
+        return text
     if (stuck := _stuck_mode(problem, run, NEARLY)) is None:
         return _strained(problem.task)
     how = {
@@ -118,7 +126,9 @@ def lost_control(problem: Problem, run: Run) -> str:
     return ""
 
 
-def convex_failure(problem: Problem, design: ConvexDesign, outcome: Outcome, run: Run) -> SynthesisError:
+def convex_failure(
+    problem: Problem, design: ConvexDesign, outcome: Outcome, asked: Sequence[Condition], run: Run
+) -> SynthesisError:
     """Return the error for a convex design that has no certificate."""
     solution, shared = outcome.solution, outcome.shared
     if outcome.missed:
@@ -152,7 +162,7 @@ def convex_failure(problem: Problem, design: ConvexDesign, outcome: Outcome, run
             text = (
                 _requirements_text(problem, design, shared)
                 if shared
-                else _infeasible_text(problem, design, run)
+                else _infeasible_text(problem, design, asked, run)
             )
             return InfeasibleError(text, solution)
     except (OutOfTimeError, TooLargeError) as limit:
@@ -207,12 +217,12 @@ def _fails_alone(design: ConvexDesign) -> bool:
     return False
 
 
-def _infeasible_text(problem: Problem, design: ConvexDesign, run: Run) -> str:
+def _infeasible_text(problem: Problem, design: ConvexDesign, asked: Sequence[Condition], run: Run) -> str:
     """Explain a convex design that was refuted without requirements."""
     task, hull = problem.task, design.hull
     nominal = design.feasibility(fraction=0.0 if hull.count > 1 else 1.0)
     if nominal.verified:
-        return _uncertainty_text(problem, design, run)
+        return _uncertainty_text(problem, design, asked, run)
     if design.is_exact:
         return (
             "The convex design found no gain that it could certify, even at the nominal plant. Nothing "
@@ -230,36 +240,46 @@ def _infeasible_text(problem: Problem, design: ConvexDesign, run: Run) -> str:
     )
 
 
-def _uncertainty_text(problem: Problem, design: ConvexDesign, run: Run) -> str:
-    """Explain a convex design that works at the nominal plant, and is refuted on the whole set."""
-    low, high, refuted = 0.0, 1.0, 1.0
-    with suppress(OutOfTimeError):
-        for _ in range(BISECTIONS):
-            found = design.feasibility(fraction=(middle := (low + high) / 2))
-            low, high = (middle, high) if found.verified else (low, middle)
-            refuted = middle if found.refuted else refuted
-    if not low:
-        share = f"less than {np.ceil(100 * refuted):.0f} %" if refuted < 1 else "less than all"
-    else:
-        share = f"{'about' if refuted - low <= 2.0 ** (1 - BISECTIONS) else 'at least'} {int(100 * low)} %"
+def _uncertainty_text(problem: Problem, design: ConvexDesign, asked: Sequence[Condition], run: Run) -> str:
+    """Explain a convex design that stabilizes the nominal plant, and is refuted on the whole set."""
+    start = "Without the requirements the nominal design works" if asked else "The nominal design works"
     if isinstance(problem.task.plants, ScenarioSet):
         return (
-            "The nominal design works, but the convex design has to cover the scenarios' whole hull, and "
-            f"it can certify {share} of that. Try refine=True, which treats each scenario alone."
+            f"{start}, but the convex design has to cover the scenarios' whole hull, and cannot. Try "
+            "refine=True, which treats each scenario alone."
         )
     if cover := wider_set(problem):
+        # A share of the cover is no share of the ranges, so none is offered.
         remedies = ["narrow the ranges", *_refinements(problem, design)]
-        return (
-            f"The nominal design works, but the convex design can certify {share} of the set. {cover} "
-            f"{advice(remedies)}"
-        )
+        return f"{start}, but the convex design cannot certify the whole set. {cover} {advice(remedies)}"
     remedies, how = ["reduce the uncertainty", *_refinements(problem, design)], "the convex design"
     if design.hull.relaxed:
         how += ", with its conservative relaxation of a box whose corners are too many to visit,"
     return (
-        f"The nominal design works, but the uncertainty is too large: {how} can certify {share} of it. "
+        f"{start}, but the uncertainty is too large: {how} {_share(design, asked)}. "
         f"{lost_control(problem, run) or advice(remedies)}"
     )
+
+
+def _share(design: ConvexDesign, asked: Sequence[Condition]) -> str:
+    """Say how much of the uncertainty can be certified, with all the requirements."""
+    if any(isinstance(each.channel, Controls) for each in asked):
+        return "cannot certify all of it even without them"
+    low, high, refuted = 0.0, 1.0, 1.0
+    with suppress(OutOfTimeError):
+        for _ in range(BISECTIONS):
+            found = design.feasibility(asked, (middle := (low + high) / 2))
+            low, high = (middle, high) if found.verified else (low, middle)
+            refuted = middle if found.refuted else refuted
+    # A requirement that cannot share the cost's Lyapunov matrix may still have a proof of its own.
+    if asked and low:
+        return f"can certify, with them, at least {int(100 * low)} % of it"
+    if asked or (not low and refuted == 1):
+        return "cannot certify all of it" + " even without them" * bool(asked)
+    if not low:
+        return f"cannot certify even {np.ceil(100 * refuted):.0f} %"
+    is_close = refuted - low <= 2.0 ** (1 - BISECTIONS)
+    return f"can certify {'about' if is_close else 'at least'} {int(100 * low)} % of it"
 
 
 def _refinements(problem: Problem, design: ConvexDesign) -> list[str]:
@@ -391,10 +411,9 @@ def _corner_name(names: Sequence[str], point: Array) -> str:
 
 
 def _described(mode: Mode, task: Task) -> str:
-    pole = f"{mode.pole.real:.4g}" + (f" +/- {mode.pole.imag:.4g}j" if mode.pole.imag else "")
     named = not task.layout.transfer and mode.states.max() < len(task.labels.states)
     where = f", mainly in {listing(task.labels.states[index] for index in mode.states)}," if named else ""
-    return f"The mode at {'z' if task.discrete else 's'} = {pole}{where}"
+    return f"The mode at {pole_name(mode.pole, task.discrete)}{where}"
 
 
 def names_of(conditions: Sequence[Condition]) -> str:

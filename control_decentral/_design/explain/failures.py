@@ -30,6 +30,7 @@ from .diagnosis import (
     unweighted,
     wider_set,
 )
+from .integral import zero_near_origin
 
 CONSTANT_SEARCH = 'for constant parameters try lyapunov="parameter-dependent"'
 LOCAL = "It is a local search, so a controller may still exist."
@@ -39,6 +40,8 @@ RINGING = (
 #: Without a weight on the controls, a gain has run away if it makes the loop this much faster than the plant,
 #: once a descent has settled to the second.
 RUNAWAY, SETTLED = 1e4, 1e-10
+#: A figure within this share of its limit is given by its distance, since a few digits could not show that.
+CLOSE = 5e-3
 
 
 def without_runaways(refinement: Refinement, candidates: Sequence[Optimum]) -> Sequence[Optimum]:
@@ -110,7 +113,8 @@ def _unstabilized(refinement: Refinement) -> list[str]:
 
 def _unmet(refinement: Refinement, goals: Sequence[Goal], closest: Optimum) -> list[str]:
     cause = slow_mode(refinement.problem, refinement.run, refinement.requirements)
-    rest = [cause] if cause else [LOCAL, _remedies(refinement, "relax a little further than that")]
+    remedies = _remedies(refinement, "relax a little further than that")
+    rest = [cause] if cause else [wider_set(refinement.problem), LOCAL, remedies]
     return [_conflict(refinement, goals, closest), *rest]
 
 
@@ -143,9 +147,10 @@ def _noun(refinement: Refinement) -> str:
 
 
 def _hard_plant(refinement: Refinement) -> str:
-    """Name a plant of the set that the controls can hardly stabilize, if one is found."""
+    """Name a plant of the set that this form of controller can hardly stabilize, if one is found."""
     problem, run = refinement.problem, refinement.run
-    return lost_control(problem, run) or nearly_stuck(problem, run)
+    slow_zero = zero_near_origin(problem, refinement.form) if "ki" in refinement.form.terms else ""
+    return slow_zero or lost_control(problem, run) or nearly_stuck(problem, run)
 
 
 def _remedies(refinement: Refinement, *first: str) -> str:
@@ -197,9 +202,12 @@ def _conflict(refinement: Refinement, goals: Sequence[Goal], closest: Optimum) -
             f"The search did not meet {names_of(refinement.requirements)}, and the time limit left no room "
             "to find out why."
         )
+    is_met = not any(each.is_past for each in listed)
+    if alone and not is_met:
+        listed = [each for each in alone if each.is_past]
     together = len(listed) > 1 and not alone
     values = "; ".join(
-        f"{each.goal.condition.name}: {each.goal.show(each.figure)}"
+        f"{each.goal.condition.name}: {_figure(each)}"
         + f" at {place_name(each.place)}" * (refinement.problem.task.plants.count > 1)
         for each in listed
     )
@@ -211,8 +219,19 @@ def _conflict(refinement: Refinement, goals: Sequence[Goal], closest: Optimum) -
     inner = (
         " In discrete time, that counts the convex region that is proved, which lies inside the exact one."
     )
+    names = names_of([each.goal.condition for each in listed]) + " together" * together
+    failure = f"The search did not meet {names}."
+    if is_met:
+        failure = f"The search met {names} at the plants it tried, but with less room than a proof needs."
     return (
-        "The search did not meet "
-        f"{names_of([each.goal.condition for each in listed])}{' together' * together}. {how}, in the "
-        f"worst case, is {values}.{inner * any(each.goal.reach is not None for each in listed)}"
+        f"{failure} {how}, in the worst case, is {values}."
+        f"{inner * any(each.goal.reach is not None for each in listed)}"
     )
+
+
+def _figure(reached: Reached) -> str:
+    goal = reached.goal
+    distance = abs(reached.figure - goal.limit)
+    if not distance < CLOSE * abs(goal.limit):
+        return goal.show(reached.figure)
+    return f"{100 * distance / abs(goal.limit):.2g} % {'past' if reached.is_past else 'inside'} the limit"

@@ -9,6 +9,8 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import structural_rank
 
 from ..._base.arrays import Array, row_norms, scaled
 from ..._lmi.balance import neutral_balance
@@ -123,11 +125,21 @@ class RandomLoops:
         return np.argsort(-parts)[: np.count_nonzero(parts >= SHARE * parts.max())]
 
 
+def pole_name(pole: complex, discrete: bool) -> str:
+    """Return a pole as a message gives it, with the digits that tell a sampled one from 1."""
+    digits = 4 + int(np.clip(-np.log10(abs(pole - 1) or 1), 0, 8)) * discrete
+    pair = f" +/- {abs(pole.imag):.4g}j" if pole.imag else ""
+    return f"{'z' if discrete else 's'} = {pole.real:.{digits}g}{pair}"
+
+
 def distance_to_singular(matrix: Array, sizes: Array) -> float:
     """Return about the share of `sizes` by which the entries must change to make a matrix singular.
 
     That is one over the spectral radius of |inv(matrix)| sizes (Bauer and Skeel), which no scaling changes.
     """
+    # Elimination fills the zeros with rounding, and would invert a matrix that its pattern makes singular.
+    if structural_rank(sparse.csr_matrix(matrix != 0)) < len(matrix):
+        return 0.0
     try:
         inverse = abs(np.linalg.inv(matrix))
     except np.linalg.LinAlgError:

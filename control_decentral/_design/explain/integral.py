@@ -12,12 +12,13 @@ from ..._base.arrays import Array, join, stacked
 from ..._base.checks import listing
 from ..._call.errors import InfeasibleError
 from ..._call.run import Run
+from ..._loop.sets import ScenarioSet
 from ..._measure.regions import Place, Region, nominal_place, own_regions
 from ..._measure.worst import sample_points
 from ..._read.problem import Problem
 from ..._tune.forms import Form
 from .diagnosis import place_name
-from .fixed_modes import distance_to_singular
+from .fixed_modes import distance_to_singular, pole_name
 
 #: The matrix is examined at as many corners as this much work allows, as a count times n^3, up to the second.
 WORK, CORNERS = 3e8, 64
@@ -28,6 +29,8 @@ BISECTIONS = 50
 SINGULAR, CROSSING = 1e-14, 1e-9
 #: A long cascade has such a ratio too, so changing each entry by this many times it must make it singular.
 ENTRYWISE = 100
+#: A zero is next to the origin if it is this much slower than the slowest lag.
+SLOW = 1e-6
 
 
 def require_integral_action(problem: Problem, form: Form, run: Run) -> None:
@@ -45,9 +48,41 @@ def require_integral_action(problem: Problem, form: Form, run: Run) -> None:
             narrow = "" if region is nominal else ", or narrow the set to leave that plant out"
             raise InfeasibleError(
                 f"No controller with integral action on {names} can stabilize every plant: at {where}, the "
-                f"matrix [[{rate}, B2], [C2, D22]] over those signals is singular, so the controls cannot "
-                f"set them all at a steady state. Integrate fewer or other signals{narrow}."
+                f"matrix [[{rate}, B2], [C2, D22]] over those signals is singular. That is a zero at "
+                f"{pole_name(complex(task.discrete), task.discrete)}, so the controls cannot set them all "
+                f"at a steady state. Integrate fewer or other signals{narrow}."
             )
+
+
+def zero_near_origin(problem: Problem, form: Form) -> str:
+    """Name a zero that is at the origin but for rounding, as in a sampled or converted plant.
+
+    That explains a failure, but proves nothing.
+    """
+    task, plants = problem.task, problem.task.plants
+    signals, controls = np.unique(form.terms["ki"].columns), np.flatnonzero(form.mask.any(axis=1))
+    regions = plants.members if isinstance(plants, ScenarioSet) else [nominal_place(problem).region]
+    for place in (Place(region, np.ones(1)) for region in regions if region.nominal.order**3 < WORK):
+        P = place.plant.in_form(False).shifted(task.discrete)
+        # Spare controls are mixed at random, which keeps the zeros that all mixes have.
+        mixing = np.random.default_rng(0).normal(size=(len(controls), len(signals)))
+        mixing = mixing if len(controls) > len(signals) else np.eye(len(controls))
+        steady = np.block(
+            [[P.A, P.B2[:, controls] @ mixing], [P.C2[signals], P.D22[np.ix_(signals, controls)] @ mixing]]
+        )
+        try:  # The reciprocals of the zeros are the eigenvalues of this block.
+            slowest = 1 / abs(np.linalg.eigvals(np.linalg.inv(steady)[: P.order, : P.order])).max()
+        except np.linalg.LinAlgError:
+            slowest = 0.0
+        rates = abs(np.linalg.eigvals(P.A))
+        if slowest < SLOW * rates[rates > SLOW * rates.max()].min(initial=np.inf) < np.inf:
+            names = listing(task.labels.measurements[index] for index in signals)
+            return (
+                f"From the controls to {names}, {place_name(place)} has a zero at or next to "
+                f"{pole_name(complex(task.discrete), task.discrete)}, which cancels integral action. "
+                "Integrate fewer or other signals."
+            )
+    return ""
 
 
 def _singular_point(region: Region, signals: Array, controls: Array, count: int) -> Array | None:
