@@ -6,7 +6,7 @@ condition's matrix is linear in W and concave in the loop. So it is no less than
 """
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from operator import matmul
 from typing import NamedTuple, TypeAlias
@@ -44,10 +44,11 @@ Tree: TypeAlias = tuple[Edge | Cell, ...]
 
 @dataclass(frozen=True, eq=False)
 class CellProof:
-    """One tree for each piece of the set."""
+    """One tree for each piece of the set. A stiff piece has one of the `bases`, in which its matrices are."""
 
     condition: Condition
     trees: tuple[Tree, ...]
+    bases: dict[int, Array] = field(default_factory=dict)
 
 
 def holds_sparse(loops: LoopSet) -> bool:
@@ -63,8 +64,9 @@ def leaves(loops: LoopSet, proof: CellProof) -> list["CellInequality"] | None:
     if len(proof.trees) != len(loops.pieces):
         return None
     found = []
-    for piece, tree in zip(loops.pieces, proof.trees, strict=True):
-        pending = [piece.net(holds_sparse(loops)).centred(proof.condition, loops.discrete)]
+    for index, (piece, tree) in enumerate(zip(loops.pieces, proof.trees, strict=True)):
+        whole = piece.net(holds_sparse(loops) and not proof.bases).in_basis(proof.bases.get(index))
+        pending = [whole.centred(proof.condition, loops.discrete)]
         for node in tree:
             if not pending:
                 return None

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arrays import Array, to_dense
+from .._base.arrays import Array, plus_transpose, to_dense
 from .._base.numerics import quiet
 from .._base.tables import rounded_up
 from .._base.workers import checked_executor
@@ -58,8 +58,10 @@ class Certificate(Wrapper[Verified]):
         if not isinstance(proof, CellProof):
             return None
         cell = proof.trees[0][0]
-        alone = self._record.loops.plants.count == 1 and isinstance(cell, Cell) and not cell.transposed
-        return np.array(cell[0][0], float) if alone else None  # type: ignore[index]
+        if self._record.loops.plants.count > 1 or not isinstance(cell, Cell) or cell.transposed:
+            return None
+        W, T = np.array(cell.W[0], float), proof.bases.get(0)
+        return W if T is None else plus_transpose(T @ W @ T.T) / 2
 
     @property
     def guarantee(self) -> str:

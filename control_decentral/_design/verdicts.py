@@ -17,6 +17,7 @@ from .._check.witness import (
     poles_of,
     structured_radii,
 )
+from .._loop.basis import unstiffened
 from .._loop.channels import COST, Channel, Controls
 from .._loop.closing import Closing
 from .._loop.condition import Condition, stability_condition
@@ -94,7 +95,7 @@ def is_broken(reached: Reached, controller: Feedback, pause: Callable[[], object
     if condition.bounds_variance and not discrete and (abs(loop.D) > SHAKE * terms.D).any():
         return True
     units = units_of(terms).states
-    loop, terms = loop.in_units(units), terms.in_units(units)
+    loop, terms = _split(loop.in_units(units), terms.in_units(units), discrete)
     pause()
     if not condition.noisy:
 
@@ -141,7 +142,15 @@ def _part(loop: Loop, members: Array) -> Loop:
     return Loop(loop.X[members][:, members], loop.B[members], loop.C[:, members], loop.D)
 
 
+def _split(loop: Loop, terms: Loop, discrete: bool) -> tuple[Loop, Loop]:
+    """Return a dense loop with its time scales split. A sampled A was rounded before I was taken off."""
+    split = unstiffened(loop, terms._replace(X=terms.X + discrete * np.eye(len(loop.X))))
+    return (loop, terms) if split[0] is loop else split
+
+
 def _is_unstable_part(loop: Loop, terms: Loop, discrete: bool, pause: Callable[[], object]) -> bool:
+    if loop.X.shape[0] > 2 and not sparse.issparse(loop.X):
+        loop, terms = _split(loop, terms, discrete)
     if not is_surely_unstable(loop, discrete, terms.X, pause):
         return False
     # The smallest parts can be known to have a pole on the boundary, which no allowance would leave there.

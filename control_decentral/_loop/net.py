@@ -8,6 +8,7 @@ from scipy import sparse
 
 from .._base.arrays import Array, Matrix, diagonal, transpose
 from . import bernstein
+from .basis import in_basis, largest
 from .bernstein import Edge, Shape
 from .condition import Condition
 from .feedback import Loop
@@ -27,6 +28,8 @@ class Net:
     sizes: Loop
     error: float
     slack: Loop | None
+    #: Whether the states are those of a balanced Schur basis.
+    is_split: bool = False
 
     @property
     def order(self) -> int:
@@ -61,6 +64,22 @@ class Net:
         X, B, C, D = self.loops.map(lambda matrix: each(transpose, matrix))
         slack = self.slack and self.slack.transposed()
         return replace(self, loops=Loop(X, C, B, D), sizes=self.sizes.transposed(), slack=slack)
+
+    def in_basis(self, T: Array | None) -> "Net":
+        """Return a dense net in the states z, where x = T z. Its errors so far become slack."""
+        if T is None:
+            return self
+        errors = self.sizes.map(lambda size: self.error * size)
+        errors = Loop(*map(np.add, errors, self.slack)) if self.slack else errors
+        loops, slack = in_basis(self.loops, errors, T)
+        return replace(
+            self,
+            loops=loops,
+            sizes=largest(loops),
+            is_split=True,
+            error=float(np.finfo(float).eps),
+            slack=slack,
+        )
 
     def centred(self, condition: Condition, discrete: bool) -> "Net":
         """Return the net whose X meets the condition's inequality without a shift or a rotation.

@@ -14,6 +14,7 @@ from .._base.squaring import UnstableError, gramian
 from .._check.definite import EPS, definite
 from .._lmi.balance import Balance, balance
 from .._lmi.subject import as_plant
+from .._loop.basis import moduli, unstiffened
 from .._loop.feedback import Loop
 
 #: A pole whose real part is under this share of the loop's size may be on the boundary, for all we can tell.
@@ -46,13 +47,17 @@ def exact_cost(
         cost = _by_doubling(loop.in_units(units.states), units.rates, discrete, pause)
         if cost < np.inf or loop.X.shape[0] > SCHUR_ORDER:
             return cost
-    X, B, C, D = loop.in_units(units.states).map(to_dense)
+    given = loop.in_units(units.states).map(to_dense)
+    sizes = _sizes(
+        given.X, discrete, None if terms is None else scaled(terms, 1 / units.states, units.states)
+    )
+    loop, (sizes, *_) = unstiffened(given, given.map(abs)._replace(X=sizes))
+    (X, B, C, D), rates = loop, units.rates if loop is given else moduli(loop.X)
     equations = Lyapunov(X, discrete)
     if not equations.stable or (nonzeros(D) and not discrete):
         return np.inf
-    sizes = _sizes(X, discrete, None if terms is None else scaled(terms, 1 / units.states, units.states))
     doubtful = -equations.slowest * abs(X).max() < DOUBTFUL * sizes.max()
-    if doubtful and not _is_stable(X, sizes, equations, units.rates, discrete):
+    if doubtful and not _is_stable(X, sizes, equations, rates, discrete):
         return np.inf
     noise = B @ B.T
     W = equations.covariance(noise)

@@ -15,11 +15,12 @@ from .._base.arrays import Array
 from .._call.run import Run
 from .._check.cells import Cell, CellInequality, CellProof, holds_sparse
 from .._loop import bernstein
+from .._loop.basis import stiff_basis
 from .._loop.bernstein import Edge, Shape
 from .._loop.condition import Condition
 from .._loop.loops import LoopSet
 from .._loop.net import Net
-from .corners import CornerPadding, UnfitCornerError, paddings
+from .corners import CornerPadding, UnfitCornerError, middle, paddings
 from .trial import CellTest, can_halve
 
 #: The bound is to be within the first share of the worst cost up to `TIGHT_ORDER` states, and the second
@@ -141,7 +142,12 @@ class CellSearch:
 
     def __init__(self, loops: LoopSet, condition: Condition, run: Run, highest: float = 0.0) -> None:
         self._condition, self._run, self._discrete = condition, run, loops.discrete
-        nets = [piece.net(holds_sparse(loops)).centred(condition, loops.discrete) for piece in loops.pieces]
+        nets = [piece.net(holds_sparse(loops)) for piece in loops.pieces]
+        bases = [] if holds_sparse(loops) else [stiff_basis(middle(net), net.sizes) for net in nets]
+        self._bases = {index: T for index, T in enumerate(bases) if T is not None}
+        nets = [
+            net.in_basis(self._bases.get(k)).centred(condition, loops.discrete) for k, net in enumerate(nets)
+        ]
         self._roots = [_Node(index, net, 0) for index, net in enumerate(nets)]
         self._highest, self._lone = highest, all(not net.shape for net in nets)
         self._worst: Corner | None = None
@@ -162,7 +168,11 @@ class CellSearch:
         except UnfitCornerError:
             return Tiling(None, self._worst, True, False, False)
         bounds, trees = zip(*(root.best() for root in self._roots), strict=True)
-        proof = CellProof(self._condition, tuple(map(tuple, trees))) if max(bounds) < np.inf else None
+        proof = (
+            CellProof(self._condition, tuple(map(tuple, trees)), self._bases)
+            if max(bounds) < np.inf
+            else None
+        )
         return Tiling(
             proof, self._worst, False, tight, not tight and (self._work > self._limit or self._is_full())
         )
@@ -233,7 +243,11 @@ class CellSearch:
             node.net,
             max(len(bernstein.edges(node.net.shape)), 1) if can_halve(node.net.shape) else 1,
         )
-        renewed = net.order <= SMALL_ORDER and node.depth % (RENEWAL * edges) == 0 and node.cell is None
+        renewed = (
+            net.order <= SMALL_ORDER
+            and node.depth % (RENEWAL * edges) == 0
+            and (node.cell is None or (self._lone and net.is_split))
+        )
         if node.padding is not None and not renewed:
             return self._trial(node, node.padding)
         trials = list[CellTest]()

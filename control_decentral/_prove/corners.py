@@ -12,6 +12,7 @@ from .._base.arrays import Array, plus_transpose, scaled, stacked, to_dense
 from .._base.lyapunov import Doubling
 from .._base.riccati import regulator
 from .._loop import bernstein
+from .._loop.basis import moduli
 from .._loop.condition import Condition
 from .._loop.feedback import Loop
 from .._loop.net import Net
@@ -135,9 +136,10 @@ class CornerPadding:
 
 def paddings(net: Net, condition: Condition) -> list[CornerPadding]:
     """Return the choices of E for a cell: for the loop and its dual, each Gramian or its inverse."""
-    units = units_of(net.sizes)
-    t, rates = units.states, units.rates
-    X, B, C, _ = dense_loops(net).map(lambda each: each.mean(axis=0) if each.ndim == 3 else each).in_units(t)
+    t, rates = np.ones(net.order), moduli(net.sizes.X) if net.is_split else None
+    if rates is None:
+        t, _, rates, _ = units_of(net.sizes)
+    X, B, C, _ = middle(net).in_units(t)
     equations, found = Doubling(X[None], condition.region.curvature), []
     if equations.stable[0]:
         L, P = (
@@ -148,10 +150,12 @@ def paddings(net: Net, condition: Condition) -> list[CornerPadding]:
         # The dual is more often the better, but a lone loop's own matrix is the one that its user gets to
         # see.
         sides = [(True, P, L), (False, L, P)][:: 1 if net.shape else -1]
+        # Rounding couples the time scales of a split loop, unless each is padded at its own speed.
+        pace = rates ** (0.5 * net.is_split)
         for transposed, own, other in sides:
             for shape in (None, other) if transposed else (other, None):
                 try:
-                    E = own if shape is None else plus_transpose(np.linalg.inv(shape)) / 2
+                    E = scaled(own, pace, pace) if shape is None else plus_transpose(np.linalg.inv(shape)) / 2
                     found.append(CornerPadding(condition, transposed, 1 / t if transposed else t, E, other))
                 except np.linalg.LinAlgError:
                     continue
@@ -161,6 +165,11 @@ def paddings(net: Net, condition: Condition) -> list[CornerPadding]:
 def dense_loops(net: Net) -> Loop:
     """Return a net's coefficients as dense matrices."""
     return net.loops.map(lambda each: np.array([*map(to_dense, each)]) if each.ndim == 1 else to_dense(each))
+
+
+def middle(net: Net) -> Loop:
+    """Return the mean of a net's coefficients."""
+    return dense_loops(net).map(lambda each: each.mean(axis=0) if each.ndim == 3 else each)
 
 
 def _cared(matrix: Array, rates: Array) -> Array:

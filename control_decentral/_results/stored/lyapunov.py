@@ -45,13 +45,16 @@ def load_common(data: Data, condition: Condition, loops: LoopSet) -> Proof:
 
 
 def dump_cells(proof: CellProof) -> Data:
-    """Return the trees."""
-    return {"trees": [[*map(_dump_node, tree)] for tree in proof.trees]}
+    """Return the trees, and the bases of stiff pieces."""
+    trees = [[*map(_dump_node, tree)] for tree in proof.trees]
+    return {"trees": trees, "bases": [[index, T] for index, T in proof.bases.items()]}
 
 
 def load_cells(data: Data, condition: Condition, loops: LoopSet) -> CellProof:
     """Undo `dump_cells`."""
-    return CellProof(condition, tuple(tuple(map(_load_node, tree)) for tree in data["trees"]))
+    trees = tuple(tuple(map(_load_node, tree)) for tree in data["trees"])
+    bases = {index: load_array(T, *[loops.pieces[index].order] * 2) for index, T in data.get("bases", [])}
+    return CellProof(condition, trees, bases)
 
 
 def _dump_node(node: Any) -> Any:
