@@ -141,7 +141,8 @@ class Bound:
             Interconnection(self._form, a, condition.channel, sensed=b)
             for a, b in ((one, other), (other, one))
         )
-        return np.sum([half.pulled_back(K, chosen, gradients).sum(axis=0) for half in halves], axis=0) / 2
+        by_stack = np.concatenate([half.pulled_back(K, chosen, gradients) for half in halves])
+        return self._form.jacobian(parameters).pulled_back_from(by_stack).sum(axis=0) / 2
 
 
 class Memory:

@@ -2,18 +2,17 @@
 
 import numpy as np
 
-from .._base.arrays import Array, join, picked, scaled, stacked, to_dense
+from .._base.arrays import Array, Matrix, diagonal, in_form, join, nonzeros, scaled, stacked, to_dense, zeros
 from .._loop.channels import COST, Channel
-from .._loop.feedback import Loop
+from .._loop.feedback import Feedback, Loop, close
 from .._loop.plant import Plant
 from .forms import Form
 
 
 class Interconnection:
-    """[[X, B], [C, D]] = open + left K inv(I - D22 K) right, for a dense stack of plants.
+    """The loops of a dense stack of plants, or of one sparse plant, with A - I in discrete time.
 
-    The plants come with A - I in discrete time. With `sensed`, the controller reads the sensors of those
-    plants instead. The states are divided by `units`.
+    With `sensed`, the controller reads the sensors of those plants. The states are divided by `units`.
     """
 
     def __init__(
@@ -24,58 +23,62 @@ class Interconnection:
         units: Array | None = None,
         sensed: Plant | None = None,
     ) -> None:
-        P, k = channel.apply(plants), form.order
-        R = P if sensed is None else channel.apply(sensed)
-        penalty = to_dense(form.penalty) if channel == COST else np.zeros((0, k))
-        (n, m), p, w, z, e = P.B2.shape[-2:], P.C2.shape[-2], P.B1.shape[-1], P.C1.shape[-2], len(penalty)
-        self._form, self.order, zeros, one = form, n + k, lambda *shape: np.zeros(shape), np.eye(k)
-        self.open = join(
-            [
-                [P.A, zeros(n, k), P.B1],
-                [zeros(k, n + k + w)],
-                [P.C1, zeros(z, k), P.D11],
-                [zeros(e, n), penalty, zeros(e, w)],
-            ]
-        )
-        self.left = join([[P.B2, zeros(n, k)], [zeros(k, m), one], [P.D12, zeros(z, k)], [zeros(e, m + k)]])
-        self.right = join([[R.C2, zeros(p, k), R.D21], [zeros(k, n), one, zeros(k, w)]])
-        self._D22 = join([[P.D22, zeros(p, k)], [zeros(k, m + k)]]) if P.D22.any() else None
-        if units is not None:
-            rows, columns = np.r_[1 / units, np.ones(z + e)], np.r_[units, np.ones(w)]
-            self.open, self.left, self.right = (
-                scaled(self.open, rows, columns),
-                scaled(self.left, rows),
-                scaled(self.right, None, columns),
-            )
+        self._controls = len(form.mask)
+        self._plants = _augmented(form, plants, channel, units)
+        self._sensed = self._plants if sensed is None else _augmented(form, sensed, channel, units)
+        self._has_feedthrough = bool(nonzeros(self._plants.D22))
 
-    def loops(self, K: Array) -> Loop:
+    def loops(self, K: Matrix) -> Loop:
         """Return the closed loops. It raises LinAlgError if one is ill-posed."""
-        if self._D22 is not None:
-            K = np.linalg.solve(np.eye(len(K)) - K @ self._D22, stacked(K, len(self.open)))
-        S, n = self.open + self.left @ (K @ self.right), self.order
-        return Loop(S[:, :n, :n], S[:, :n, n:], S[:, n:, :n], S[:, n:, n:])
+        if self._has_feedthrough:
+            K = _around(K, self._plants.D22) @ K
+        nothing = np.zeros((0, 0))
+        loops = close(self._plants, self._sensed, Feedback(nothing, nothing, nothing, K, nothing))
+        return loops if self._plants.is_sparse else loops.map(lambda each: stacked(each, len(loops.X)))
 
-    def sides(self, K: Array, chosen: Array) -> tuple[Array, Array]:
-        """Return the two factors of the derivative by K, left dK right, for some of the plants."""
-        left, right = picked(self.left, chosen), picked(self.right, chosen)
-        if self._D22 is not None:
-            D22 = picked(self._D22, chosen)
-            left, right = (
-                left @ np.linalg.inv(np.eye(len(K)) - K @ D22),
-                np.linalg.inv(np.eye(K.shape[1]) - D22 @ K) @ right,
-            )
-        return left, right
+    def sides(self, K: Matrix, chosen: Array | int | None = None) -> tuple[Matrix, Matrix]:
+        """Return the factors of the derivative of [[X, B], [C, D]], left dK right, for some of the plants."""
+        P, R = (each if chosen is None else each.pick(chosen) for each in (self._plants, self._sensed))
+        left, right = join([[P.B2], [P.D12]]), join([[R.C2, R.D21]])
+        if not self._has_feedthrough:
+            return left, right
+        around = _around(K, P.D22)
+        return left @ around, right + P.D22 @ (around @ (K @ right))
 
     def pulled_back(self, K: Array, chosen: Array, gradients: Loop) -> Array:
-        """Turn a gradient by each of some loops into one by the form's parameters."""
-        (left, right), n, (X, B, C, D) = self.sides(K, chosen), self.order, gradients
+        """Turn a gradient by each of some loops into one by the stack."""
+        (left, right), n, (X, B, C, D) = self.sides(K, chosen), self._plants.order, gradients
         top, bottom = left[..., :n, :].mT, left[..., n:, :].mT
-        by_stack = (top @ X + bottom @ C) @ right[..., :n].mT + (top @ B + bottom @ D) @ right[..., n:].mT
-        return self._form.pulled_back(by_stack[:, self._form.free.rows, self._form.free.columns])
+        return (top @ X + bottom @ C) @ right[..., :n].mT + (top @ B + bottom @ D) @ right[..., n:].mT
 
-    def as_plants(self, K: Array) -> Plant:
+    def as_plants(self, K: Matrix) -> Plant:
         """Return the loops with inputs that add to the controls, and the stack's columns for y."""
-        (X, B, C, D), n, m = self.loops(K), self.order, len(self._form.mask)
-        left, right = self.sides(K, np.arange(len(X)))
-        B2, D12, D22 = left[..., :n, :m], left[..., n:, :m], np.zeros((right.shape[-2], m))
+        (X, B, C, D), (left, right), n, m = self.loops(K), self.sides(K), self._plants.order, self._controls
+        B2, D12, D22 = left[..., :n, :m], left[..., n:, :m], zeros(right.shape[-2], m, X)
         return Plant(X, B, B2, C, D, D12, right[..., :n], right[..., n:], D22)
+
+
+def _augmented(form: Form, plants: Plant, channel: Channel, units: Array | None) -> Plant:
+    """Return the plants with an integrator for each state of the controller, on which K is a static gain."""
+    P, k = channel.apply(plants), form.order
+    penalty = in_form(form.penalty if channel == COST else form.penalty[:0], P.is_sparse)
+    none, one, e = zeros(k, k, P.A), diagonal(np.ones(k), P.A), penalty.shape[0]
+    corners = Plant(
+        none, zeros(k, 0, P.A), one, penalty, zeros(e, 0, P.A), zeros(e, k, P.A), one, zeros(k, 0, P.A), none
+    )
+    A, B1, B2, C1, D11, D12, C2, D21, D22 = map(_beside, P, corners)
+    if units is not None:
+        A, B1, B2 = scaled(A, 1 / units, units), scaled(B1, 1 / units), scaled(B2, 1 / units)
+        C1, C2 = scaled(C1, None, units), scaled(C2, None, units)
+    return Plant(A, B1, B2, C1, D11, D12, C2, D21, D22)
+
+
+def _beside(first: Matrix, second: Matrix) -> Matrix:
+    """Return the block diagonal matrix."""
+    (a, b), (c, d) = first.shape[-2:], second.shape
+    return join([[first, zeros(a, d, first)], [zeros(c, b, first), second]])
+
+
+def _around(K: Matrix, D22: Matrix) -> Matrix:
+    """Return inv(I - K D22)."""
+    return in_form(np.linalg.inv(np.eye(K.shape[0]) - to_dense(K @ D22)), not isinstance(K, np.ndarray))

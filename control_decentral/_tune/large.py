@@ -4,28 +4,27 @@ Requirements have no sketch. Under them, and for loops that ring too long to ske
 """
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from .._base.arrays import Array, row_norms
+from .._base.arrays import Array
 from .._call.run import Run
-from .._lmi.balance import balance
-from .._lmi.scale import rough_scale
+from .._loop.channels import Poles
 from .._loop.sets import hulls
 from .._measure.regions import Place
 from .._measure.sketch import FEW_MIXTURES, MIXTURES, STEPS, is_worth_sketching
 from .._measure.sketched_worst import SketchedWorstPlantSearch
 from .._read.problem import Problem
 from .descent import Descent
-from .forms import FIXED, Entries, Form
+from .forms import Form
+from .interconnection import Interconnection
 from .objective import Limit
 from .search import TOLERANCE, Search
-from .sketched import SketchedCosts, SparseInterconnection
+from .sketched import SketchedCosts
 from .tuner import REGULARIZATION, STABILIZING_REGULARIZATION, Optimum, Tuner
 
 logger = logging.getLogger(__name__)
@@ -44,36 +43,6 @@ ZEAL, FEW_STATES = 10.0, 8
 VALUES, RESOLVED = 150, 3e-4
 #: A step is not taken if it promises less than this share of that.
 NEGLIGIBLE = 0.1
-#: The first lags of a free station are these times as fast as a typical state, and each further one so much
-#: faster.
-SPEEDS, SPREAD = (3.0, 10.0, 0.5), 2.0
-
-
-class Start(NamedTuple):
-    """The `whole` parameters of some form, and a narrower `form` in which only those `moving` are free."""
-
-    form: Form
-    whole: Array
-    moving: Array
-
-    @classmethod
-    def holding(cls, form: Form, whole: Array, moving: Array) -> "Start":
-        """Return the start at which the other parameters of a form are held as they are."""
-        if len(moving) == form.size:
-            return cls(form, whole, moving)
-        rows, columns, owners, factors = form.entries
-        numbers = np.full(form.size + 1, FIXED)
-        numbers[moving] = np.arange(len(moving))
-        held = np.where(numbers[owners] == FIXED, np.append(whole, 1.0)[owners], 1.0)
-        return cls(
-            replace(form, entries=Entries(rows, columns, numbers[owners], factors * held)), whole, moving
-        )
-
-    def completed(self, parameters: Array) -> Array:
-        """Return the whole parameters, with new values for the moving ones."""
-        whole = self.whole.copy()
-        whole[self.moving] = parameters
-        return whole
 
 
 def is_sketchable(form: Form) -> bool:
@@ -81,10 +50,13 @@ def is_sketchable(form: Form) -> bool:
     parts = hulls(form.task.plants)
     if not all(each.nominal.is_sparse for each in parts):
         return False
-    K = abs(form.stack(np.ones(form.size), as_sparse=True))
+    start = next(form.plain_starts())
+    free = form.jacobian(start)
+    K = sparse.csr_array((abs(free.factors), (free.rows, free.columns)), form.shape)
+    K = K + abs(form.stack(start, as_sparse=True))
     sizes = parts[0].sizes(True)
     sizes = sizes._replace(D22=sparse.csr_array(sizes.D22.shape))
-    return is_worth_sketching(SparseInterconnection(form, sizes).loop(K).X)
+    return is_worth_sketching(Interconnection(form, sizes, Poles()).loops(K).X)
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,17 +150,13 @@ class SketchedSearch(Search):
 
     def explore(self, form: Form, known: Sequence[Array]) -> list[Optimum]:
         """Stabilize the plant in the middle, and descend at the corner that is then the worst."""
-        for start in [*(Start(form, each, np.arange(form.size)) for each in known), *_starts(form)]:
+        for start in [*known, *form.plain_starts()]:
             self.plants = []
             self.add(Place(self._regions[0], self._regions[0].centre))
-            tuner = SketchedTuner(start.form, tuple(self.plants))
-            if (stable := tuner.stabilized(start.whole[start.moving], self._pause)) is None:
+            if (stable := SketchedTuner(form, tuple(self.plants)).stabilized(start, self._pause)) is None:
                 continue
             self.plants = []
-            self.add(self._worst(start.form, stable))
-            if start.form is not form and (found := self.rough(start.form, [stable])):
-                stable = found[0].parameters
-            stable = start.completed(stable)
+            self.add(self._worst(form, stable))
             if found := self.rough(form, [stable]):
                 self._settled = found
                 self._run.note("The plant is large and sparse, so estimates of the cost steered the search.")
@@ -233,30 +201,3 @@ class SketchedSearch(Search):
         ]
         worst = int(np.argmax([values[0] for _, values in found]))
         return Place(self._regions[worst], found[worst][0][0])
-
-
-def _starts(form: Form) -> Iterator[Start]:
-    """Yield no gain at all.
-
-    Free stations start as banks of lags, of which only the outputs are tuned at first.
-    """
-    if form.terms:
-        yield Start(form, np.zeros(form.size), np.arange(form.size))
-        return
-    plant, (m, p) = form.task.plant.shifted(form.task.discrete), form.mask.shape
-    scale, (rows, columns, owners, factors) = rough_scale(plant, balance(plant.map(abs))), form.free
-    read = row_norms(plant.C2 * scale.states)
-    # The states of a station follow its measurements in turn, and each round is faster than the last.
-    followed, rounds = np.zeros((2, form.order), int)
-    for _, reads, states in form.stations:
-        rounds[states], turn = np.divmod(np.arange(len(states)), len(reads))
-        followed[states] = reads[turn]
-    lagging, state = rows >= m, np.maximum(rows - m, 0)
-    for speed in SPEEDS if form.order else [1.0]:
-        rates = speed * np.median(scale.rates) * SPREAD**rounds
-        rates = -np.expm1(-rates) if form.task.discrete else rates
-        whole = np.zeros(form.size)
-        if form.order:
-            pulled = (columns == followed[state]) / np.where(read > 0, read, 1)[followed[state]]
-            whole[owners] = lagging * rates[state] * (pulled - (columns == p + state)) / factors
-        yield Start.holding(form, whole, np.unique(owners[~lagging]))

@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from .._base.arrays import Array
-from .forms import Form
+from .jacobian import Jacobian
 
 #: Up to this many parameters, the Hessian is inverted as a dense matrix.
 DENSE = 250
@@ -18,12 +18,13 @@ RIDGE = 1e-9
 class Metric:
     """The Hessian along row i of the stack is `weights[i]` times the covariance of the signals that it reads.
 
-    `covariances` holds that covariance for the form's `pairs`. Any further parameters have a unit Hessian.
+    `covariances` holds that covariance for the Jacobian's `pairs`. Further parameters have a unit Hessian.
     """
 
-    def __init__(self, form: Form, weights: Array, covariances: Array) -> None:
-        (rows, _, owners, factors), (i, j), size = form.free, form.pairs, form.size
-        values, (i, j) = weights[rows[i]] * factors[i] * factors[j] * covariances, (owners[i], owners[j])
+    def __init__(self, jacobian: Jacobian, weights: Array, covariances: Array) -> None:
+        (i, j), size, factors = jacobian.pairs, jacobian.size, jacobian.factors
+        values = weights[jacobian.rows[i]] * factors[i] * factors[j] * covariances
+        i, j = jacobian.parameters[i], jacobian.parameters[j]
         squares = np.bincount(i, values * (i == j), size)
         self._unit = np.where(squares > 0, squares, 1.0) ** -0.5
         values, ridge = np.nan_to_num(values * self._unit[i] * self._unit[j]), RIDGE + ~(squares > 0)
@@ -37,10 +38,10 @@ class Metric:
             ).solve
 
     @classmethod
-    def of(cls, form: Form, weights: Array, covariance: Array) -> "Metric":
+    def of(cls, jacobian: Jacobian, weights: Array, covariance: Array) -> "Metric":
         """Return the metric for the covariance matrix of all the stack's columns."""
-        columns, (i, j) = form.free.columns, form.pairs
-        return cls(form, weights, covariance[columns[i], columns[j]])
+        columns, (i, j) = jacobian.columns, jacobian.pairs
+        return cls(jacobian, weights, covariance[columns[i], columns[j]])
 
     def __call__(self, gradients: Array) -> Array:
         """Apply the inverse Hessian to each row."""
@@ -58,12 +59,3 @@ class Metric:
             return np.bincount(groups, (parameters / self._unit) ** 2 / 2)
         blocks = self(np.eye(len(parameters))) * (groups[:, None] == groups)
         return np.bincount(groups, parameters * np.linalg.solve(blocks, parameters) / 2)
-
-
-def imitation(form: Form, correlation: Array, covariance: Array) -> Array:
-    """Return the parameters that best predict controls with this correlation to the stack's columns.
-
-    The form's parameters must all be in the rows of the controls.
-    """
-    pull = form.pulled_back(correlation[form.free.rows, form.free.columns][None])
-    return Metric.of(form, np.ones(form.shape[0]), covariance)(pull)[0]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.arrays import Array, scaled, stacked
+from .._base.arrays import Array, scaled
 from .._lmi.balance import balance
 from .._lmi.forcing import forced_regulator
 from .._lmi.inequalities import CLEARANCE
@@ -17,7 +17,7 @@ from .._lmi.subject import as_plant
 from .._loop.channels import COST
 from .._loop.condition import Condition, cost_condition
 from .._loop.feedback import Loop
-from .._loop.plant import Plant
+from .._loop.plant import LARGE, Plant
 from .._measure.exact import units_of
 from .._measure.measures import Gramians, Reading, meter_for
 from .descent import Value
@@ -130,7 +130,7 @@ class WorstCase:
             raised,
             limits,
             lambda parts: shares[parts, None] * self._gradients(parameters, K, readings, parts),
-            partial(self._metric, K, readings),
+            partial(self._metric, parameters, K, readings),
         )
 
     def excesses(self, parameters: Array) -> dict[Condition, float]:
@@ -167,7 +167,7 @@ class WorstCase:
     def _gradients(
         self, parameters: Array, K: Array, readings: list[tuple[_Term, Loop, Reading]], parts: Array
     ) -> Array:
-        result, start = np.zeros((len(parts), len(parameters))), 0
+        result, start, jacobian = np.zeros((len(parts), len(parameters))), 0, self._form.jacobian(parameters)
         for term, loops, reading in readings:
             own = (parts >= start) & (parts < start + reading.values.size)
             if own.any():
@@ -175,22 +175,21 @@ class WorstCase:
                 gradients, scaling = reading.gradients(chosen, within), np.exp(parameters[term.limit.scaling])
                 if len(scaling):
                     result[own, term.limit.scaling] = by_scaling(gradients, loops.pick(chosen))
-                result[own, : self._form.size] = term.loops.pulled_back(
-                    K, chosen, with_scaling(gradients, scaling)
-                )
+                by_stack = term.loops.pulled_back(K, chosen, with_scaling(gradients, scaling))
+                result[own, : jacobian.size] = jacobian.pulled_back_from(by_stack)
             start += reading.values.size
         return result
 
-    def _metric(self, K: Array, readings: list[tuple[_Term, Loop, Reading]]) -> Metric:
+    def _metric(self, parameters: Array, K: Array, readings: list[tuple[_Term, Loop, Reading]]) -> Metric:
         term, _, reading = max(readings[: len(self._costs)], key=lambda each: each[2].values.max())
         assert isinstance(reading, Gramians)
-        return Metric.of(self._form, *self._curvature(term, K, reading))
+        return Metric.of(self._form.jacobian(parameters), *self._curvature(term, K, reading))
 
     def _curvature(self, term: _Term, K: Array, reading: Gramians) -> tuple[Array, Array]:
         """Return the weight of each row of the stack in the cost's logarithm, and its columns' covariance."""
-        worst, n = int(np.argmax(reading.costs)), term.loops.order
+        worst, n = int(np.argmax(reading.costs)), len(term.units)
         L, P, cost = reading.covariance[worst], reading.cost_to_go[worst], max(reading.costs[worst], 1e-300)
-        left, right = (stacked(each, 1)[0] for each in term.loops.sides(K, np.array([worst])))
+        left, right = term.loops.sides(K, worst)
         # A change of K acts like a noise that lasts about as long as the loop's own responses.
         duration, own = np.vdot(L, P) / cost, (left[n:] ** 2).sum(axis=0)
         through_states = ((P @ left[:n]) * left[:n]).sum(axis=0)
@@ -227,6 +226,6 @@ def _scale(loops: Interconnection, K: Array, discrete: bool, settled: bool, roug
     plants = loops.as_plants(K)
     plant = plants.pick(0)
     units = balance(plant.map(abs))
-    if rough:
+    if rough or plant.order >= LARGE:
         return rough_scale(plant, units)
     return forced_regulator(plant, plants, discrete, units).scale

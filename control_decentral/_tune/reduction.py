@@ -1,12 +1,9 @@
-"""Stations of a given order, cut from a larger controller by balanced truncation."""
-
-from collections.abc import Callable
+"""Balanced truncation, by which a station is cut from a larger controller."""
 
 import numpy as np
 
 from .._base.arrays import Array, plus_transpose
 from .._base.lyapunov import Lyapunov
-from .forms import Form
 
 #: A state whose Hankel singular value is under this share of the largest is not kept.
 NEGLIGIBLE = 1e-9
@@ -22,56 +19,7 @@ def balancing(L: Array, P: Array, order: int) -> tuple[Array, Array]:
     return (sight @ U[:, :kept] / roots).T / unit, unit[:, None] * reach @ V[:kept].T / roots
 
 
-def rebalanced(form: Form, parameters: Array, L: Array, P: Array) -> Array:
-    """Return the same controller with each station balanced inside the loop, which helps its proof."""
-    K, (m, p) = form.stack(parameters), form.mask.shape
-    for states in (each.states for each in form.stations if len(each.states)):
-        into, _ = balancing(L[np.ix_(states, states)], P[np.ix_(states, states)], len(states))
-        if len(into) == len(states):
-            K[m + states] = into @ K[m + states]
-            K[:, p + states] = K[:, p + states] @ np.linalg.inv(into)
-    return np.r_[form.parameters(K), parameters[form.size :]]
-
-
-def cut_down(
-    form: Form,
-    whole: Array,
-    filler: Array,
-    sizes: tuple[Array, Array],
-    gramians: tuple[Array, Array] | None,
-    pause: Callable[[], object],
-) -> Array:
-    """Give each station its part of a controller with any number of states, whose stack is `whole`.
-
-    The part is truncated by `gramians`, or without those by its own, for signals of the `sizes` of the
-    controls and the measurements. States that are left over keep what the parameters `filler` give them.
-    """
-    K, (m, p) = form.stack(filler), form.mask.shape
-    A, maps, equations = whole[m:, p:], None, None
-    if len(A) and gramians:
-        maps = balancing(*gramians, max(len(each.states) for each in form.stations))
-    elif len(A):
-        equations = _stabilized(A, form.task.discrete)
-    for controls, reads, own in form.stations:
-        K[np.ix_(controls, reads)] = whole[np.ix_(controls, reads)]
-        if not len(own) or not len(A):
-            continue
-        B, C = whole[m:, reads], whole[controls, p:]
-        if equations is not None:
-            pause()
-            maps = balancing(
-                *_gramians(equations, B * sizes[1][reads], C / sizes[0][controls, None]), len(own)
-            )
-        assert maps is not None
-        into, back = maps[0][: len(own)], maps[1][:, : len(own)]
-        states = own[: len(into)]
-        K[m + states], K[:, p + states] = 0, 0
-        K[np.ix_(m + states, p + states)], K[np.ix_(m + states, reads)] = into @ A @ back, into @ B
-        K[np.ix_(controls, p + states)] = C @ back
-    return form.parameters(K)
-
-
-def _stabilized(A: Array, discrete: bool) -> Lyapunov:
+def stabilized(A: Array, discrete: bool) -> Lyapunov:
     """Return the Lyapunov equations of a controller, after a shift that makes it stable."""
     poles = np.linalg.eigvals(A)
     edge = abs(poles + 1).max() - 1 if discrete else poles.real.max()
@@ -79,10 +27,11 @@ def _stabilized(A: Array, discrete: bool) -> Lyapunov:
     return Lyapunov((A - shift * np.eye(len(A))) / (1 + shift * discrete), discrete)
 
 
-def _gramians(equations: Lyapunov, B: Array, C: Array) -> tuple[Array, Array]:
-    if not equations.stable:
-        return np.eye(len(B)), np.eye(len(B))
-    return equations.covariance(B @ B.T), equations.cost_to_go(C.T @ C)
+def truncation(equations: Lyapunov | None, B: Array, C: Array, order: int) -> tuple[Array, Array]:
+    """Return the maps of `balancing` for a system's own Gramians."""
+    if equations is None or not equations.stable:
+        return balancing(np.eye(len(B)), np.eye(len(B)), order)
+    return balancing(equations.covariance(B @ B.T), equations.cost_to_go(C.T @ C), order)
 
 
 def _root(gramian: Array) -> Array:

@@ -14,14 +14,14 @@ from .._base.arrays import Array
 from .._base.workers import results
 from .._call.run import OutOfTimeError, Run
 from .._loop.condition import Condition, cost_condition
-from .._loop.plant import Plant
+from .._loop.plant import LARGE, Plant
 from .._loop.sets import hulls
 from .._measure.regions import Place, loops_over, proved_regions
 from .._measure.worst import WorstPlantSearch, sample_points
 from .._read.problem import Problem
 from .forms import Form
 from .objective import Limit
-from .starts import Starts
+from .reference import Reference
 from .tuner import REGULARIZATION, Optimum, Tuner
 
 logger = logging.getLogger(__name__)
@@ -31,7 +31,7 @@ FEW_STATES = 40
 #: Free stations have many local optima. Up to this many states in the loop, they still get this many starts.
 SOME_STATES, SOME_STARTS = 120, 5
 #: The random starts: for free stations always, and for gains if no other start can be stabilized.
-SCATTERED = 8
+RANDOM_STARTS = 8
 #: The working set starts with this many corners, or scenarios, and grows at most this many times in a
 #: descent.
 CORNERS, SCENARIOS, ROUNDS = 4, 12, 12
@@ -51,6 +51,7 @@ class Search:
 
     def __init__(self, problem: Problem, run: Run, regularized: bool = False) -> None:
         self._run, self._regularized, self._discrete = run, regularized, problem.task.discrete
+        self._plants = problem.task.plants
         self._regions, self.plants = proved_regions(problem), list[Plant]()
         self.is_small, self.is_sketched = problem.task.plant.order <= FEW_STATES, False
         for region in self._regions[:SCENARIOS]:
@@ -71,28 +72,30 @@ class Search:
         """Return the descents at the present working plants."""
         return Tuner(form, tuple(self.plants), tuple(limits), self._regularized, regularization)
 
-    def starts(self, form: Form, conditions: Sequence[Condition] = ()) -> Starts:
-        """Return the starts for the plant in the middle of the set, with some conditions in mind."""
-        plants = hulls(form.task.plants)[0]
-        return Starts(
-            form,
-            plants.mean(plants.nominal.is_sparse).shifted(self._discrete),
-            self.plants,
-            conditions,
-            self._run.remaining,
-        )
+    def reference(self, conditions: Sequence[Condition] = ()) -> Reference:
+        """Return the LQR of the plant in the middle of the set, with some conditions in mind."""
+        plants = hulls(self._plants)[0]
+        middle = plants.mean(plants.nominal.is_sparse).shifted(self._discrete)
+        alike = [each.in_form(False) for each in (middle, *self.plants) if each.order == middle.order]
+        stack = Plant(*map(np.array, zip(*alike[: 1 if middle.order >= LARGE else None], strict=True)))
+        return Reference(stack, self._discrete, conditions, self._run.remaining)
 
     def explore(self, form: Form, known: Sequence[Array]) -> list[Optimum]:
         """Return the distinct ends of rough descents from known starts and the usual ones, lowest first."""
-        starts, free = self.starts(form), not form.terms
-        first = [*known, *starts.informed()]
-        found = self.rough(form, first + starts.scattered(SCATTERED * free))
-        return found or self.rough(form, starts.scattered(SCATTERED))
+        reference = self.reference()
+        first = [*known, *informed_starts(form, reference)]
+        if form.has_local_minima:
+            return self.rough(form, first + form.random_starts(reference, RANDOM_STARTS))
+        return self.rough(form, first) or self.rough(form, form.random_starts(reference, RANDOM_STARTS))
 
     def rough(self, form: Form, starts: Sequence[Array]) -> list[Optimum]:
         """Return the distinct ends of rough descents from some starts in the time left, the lowest first."""
         tuner, run, found = self.tuner(form), self._run, list[Optimum]()
-        budget, (agreement, near), logs = min(tuner.budget, ROUGH_VALUES), AGREEMENT[not form.terms], []
+        budget, (agreement, near), logs = (
+            min(tuner.budget, ROUGH_VALUES),
+            AGREEMENT[form.has_local_minima],
+            [],
+        )
         with suppress(OutOfTimeError):
             work = partial(tuner.improved, tolerance=ROUGH, budget=budget, pause=self._pause)
             executor = run.executor if self.is_small and len(starts) > 1 else None
@@ -137,7 +140,7 @@ class Search:
     def _enough_starts(self, form: Form, count: int) -> bool:
         """Whether a plant is too large for more than this many stabilized starts."""
         n = form.task.plant.order + form.order
-        return not self.is_small and (bool(form.terms) or count >= SOME_STARTS or n > SOME_STATES)
+        return not self.is_small and (not form.has_local_minima or count >= SOME_STARTS or n > SOME_STATES)
 
     def _add_worse_plants(self, form: Form, found: Optimum, limits: Sequence[Limit]) -> bool:
         """Add the worst plant for the cost and for each limit, where it is worse than the working ones."""
@@ -165,6 +168,14 @@ class Search:
     def _pause(self) -> None:
         self._run.remaining()
         self._run.count("refining")
+
+
+def informed_starts(form: Form, reference: Reference) -> list[Array]:
+    """Return the distinct starts of a form that could be computed."""
+    found: list[Array] = []
+    with suppress(np.linalg.LinAlgError):
+        found.extend(form.starts(reference))
+    return list({np.float32(each).tobytes(): each for each in found if np.isfinite(each).all()}.values())
 
 
 def with_scalings(form: Form, parameters: Array, limits: Sequence[Limit]) -> Array:

@@ -16,9 +16,9 @@ from .._lmi.scale import rough_scale
 from .._loop.plant import LARGE, Plant
 from .continuation import follow
 from .descent import KEPT, Descent
+from .fixed_order import FixedOrder
 from .forms import Form
 from .objective import Limit, WorstCase
-from .reduction import rebalanced
 
 #: The extra noise and weight on every state: to rank links, while stabilizing, and in a descent.
 RANKING_REGULARIZATION, STABILIZING_REGULARIZATION, REGULARIZATION = 0.1, 1e-2, 1e-7
@@ -129,8 +129,8 @@ class Tuner:
             if first is None or (value := descent.go(max(budget, FEWEST), tolerance).value) is None:
                 break
             parameters, budget = descent.parameters, budget - descent.evaluations
-            if self.form.anatomy.kind == "Order" and self.form.order:
-                parameters = rebalanced(self.form, parameters, *objective.gramians(parameters))
+            if isinstance(self.form, FixedOrder) and self.form.order:
+                parameters = self.form.rebalanced(parameters, *objective.gramians(parameters))
             found = Optimum(parameters, value.log, value.excess)
             if self.regularized or budget <= 0 or first.log - value.log < np.log(OUTGROWN):
                 break
