@@ -65,24 +65,15 @@ class FixedOrder(AffineForm):
             yield start
 
     def starts(self, reference: Reference) -> Iterator[Array]:
-        """Yield the best static imitation of the LQR with idle states, and the LQG controller cut down."""
+        """Yield the LQG controller cut down: by its Gramians inside the loop, and by each station's own."""
         if (K := reference.regulator.gain) is None:
             yield from self.plain_starts()
             return
-        direct, C2, sizes = self.task.direct, reference.plant.C2, reference.sizes[1]
-        if direct.any() and (L := reference.covariance(self.padding)) is not None:
-            gain = np.zeros(self.mask.shape)
-            for controls, reads, _ in self.stations:
-                if len(reads := reads[direct[reads]]):
-                    read = C2[reads] / sizes[reads, None]
-                    fitted = np.linalg.lstsq(read @ L @ read.T, read @ L @ K[controls].T, rcond=1e-9)[0]
-                    gain[np.ix_(controls, reads)] = -fitted.T / sizes[reads]
-            yield self.cut_down(gain, reference)
-        whole, gramians = _lqg(reference, K, bool(direct.all()))
+        stack, gramians = _lqg(reference, K, bool(self.task.direct.all()))
         if gramians is not None:
-            yield self.cut_down(whole, reference, gramians)
+            yield self.nearest(stack, reference, gramians)
         if gramians is None or len(self.stations) * reference.plant.order**3 <= TRUNCATING_WORK:
-            yield self.cut_down(whole, reference)
+            yield self.nearest(stack, reference)
 
     def random_starts(self, reference: Reference, count: int) -> list[Array]:
         """Return stations with stable poles, spread evenly in their logarithm over the plant's."""
@@ -90,23 +81,23 @@ class FixedOrder(AffineForm):
         sizes = (SMALL * 10.0 ** (index % 2) for index in range(count))
         return [self.parameters(self._random_stack(reference, size, rng)) for size in sizes]
 
-    def cut_down(
-        self, whole: Array, reference: Reference, gramians: tuple[Array, Array] | None = None
+    def nearest(
+        self, stack: Array, reference: Reference, gramians: tuple[Array, Array] | None = None
     ) -> Array:
-        """Give each station its part of a controller with any number of states, whose stack is `whole`.
+        """Give each station its part of a controller with any number of states.
 
         The part is truncated by `gramians`, or without those by its own. States that are left over are
         random, and all but idle.
         """
         K, (m, p) = self._random_stack(reference, SMALL**2, np.random.default_rng(1)), self.mask.shape
-        K, A, (u, y) = self.stack(self.parameters(K)), whole[m:, p:], reference.sizes
+        K, A, (u, y) = self.stack(self.parameters(K)), stack[m:, p:], reference.sizes
         shared = gramians and balancing(*gramians, max(len(each.states) for each in self.stations))
         equations = stabilized(A, self.task.discrete) if len(A) and not shared else None
         for controls, reads, own in self.stations:
-            K[np.ix_(controls, reads)] = whole[np.ix_(controls, reads)]
+            K[np.ix_(controls, reads)] = stack[np.ix_(controls, reads)]
             if not len(own) or not len(A):
                 continue
-            B, C = whole[m:, reads], whole[controls, p:]
+            B, C = stack[m:, reads], stack[controls, p:]
             reference.remaining()
             into, back = shared or truncation(equations, B * y[reads], C / u[controls, None], len(own))
             into, back = into[: len(own)], back[:, : len(own)]
@@ -115,16 +106,6 @@ class FixedOrder(AffineForm):
             K[np.ix_(m + states, p + states)], K[np.ix_(m + states, reads)] = into @ A @ back, into @ B
             K[np.ix_(controls, p + states)] = C @ back
         return self.parameters(K)
-
-    def rebalanced(self, parameters: Array, L: Array, P: Array) -> Array:
-        """Return the same controller with each station balanced inside the loop, which helps its proof."""
-        K, (m, p) = self.stack(parameters), self.mask.shape
-        for states in (each.states for each in self.stations if len(each.states)):
-            into, _ = balancing(L[np.ix_(states, states)], P[np.ix_(states, states)], len(states))
-            if len(into) == len(states):
-                K[m + states] = into @ K[m + states]
-                K[:, p + states] = K[:, p + states] @ np.linalg.inv(into)
-        return np.r_[self.parameters(K), parameters[self.size :]]
 
     def _random_stack(self, reference: Reference, size: float, rng: np.random.Generator) -> Array:
         (m, p), k, (u, y) = self.mask.shape, self.order, reference.sizes

@@ -11,12 +11,15 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base.arrays import Array, Matrix, diagonal, in_form
+from .._base.arrays import Array, Matrix, diagonal, in_form, to_dense
 from .._loop.feedback import Feedback
 from .._loop.stations import Anatomy, Station
 from .._loop.task import Task
 from .jacobian import FIXED, Entries, Jacobian
 from .reference import Reference
+
+#: Controllers are compared at this many points. A pole under this share of the fastest is an integrator's.
+POINTS, INTEGRATING = 12, 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +84,29 @@ class Form(ABC):
     @abstractmethod
     def random_starts(self, reference: Reference, count: int) -> list[Array]:
         """Return seeded random starts, in the sizes of the plant's signals, so that units do not matter."""
+
+    @abstractmethod
+    def nearest(self, stack: Array, reference: Reference) -> Array:
+        """Return parameters that follow another controller, whose stack may have any number of states."""
+
+    def stack_of(self, controller: Feedback) -> Array:
+        """Return the stack of any controller between the form's signals."""
+        A, B, C, D = map(to_dense, controller[:4])
+        return np.block([[D, C], [B, A - self.task.discrete * np.eye(len(A))]])
+
+    def responses(self, stack: Array, points: Array) -> Array:
+        """Return the transfer matrix of any such stack at some values of s, or of z - 1."""
+        m, p = self.mask.shape
+        pencils = points[:, None, None] * np.eye(len(stack) - m) - stack[m:, p:]
+        return stack[:m, :p] + stack[:m, p:] @ np.linalg.solve(pencils, stack[None, m:, :p])
+
+    def telling_points(self, *stacks: Array) -> Array:
+        """Return points that span the poles of some stacks, at which their responses tell them apart."""
+        m, p = self.mask.shape
+        sizes = abs(np.concatenate([np.linalg.eigvals(each[m:, p:]) for each in stacks]))
+        sizes = sizes[sizes > INTEGRATING * sizes.max(initial=0)]
+        low, high = (sizes.min(), sizes.max()) if len(sizes) else (1.0, 1.0)
+        return np.exp(1j) * np.geomspace(low / 100, high * 100, POINTS)
 
     def controller(self, parameters: Array) -> Feedback:
         """Return the matrices, as sparse or dense as the plant's."""

@@ -53,9 +53,21 @@ class Gains(AffineForm):
         gains = {name: each.matrix(own, self.mask.shape, as_sparse) for name, each in self.terms.items()}
         return self.anatomy._replace(terms=gains)
 
-    def imitation(self, gain: Array, covariance: Array) -> Array:
-        """Return the parameters that best predict `gain` times the stack's columns, of this covariance."""
-        return self._predictor(gain @ covariance, covariance)
+    def nearest(self, stack: Array, reference: Reference) -> Array:
+        """Return the gains whose responses are nearest to another controller's, entry by entry."""
+        m, p = self.mask.shape
+        if not self.order:
+            return self.with_terms(kp=-stack[:m, :p])
+        units = [self.stack(self.with_terms(**{name: np.ones((m, p))})) for name in self.terms]
+        points = self.telling_points(units[0])
+        # Arrays are (entries, points, terms), and each point's row has the norm 1.
+        responses = np.transpose([self.responses(each, points) for each in (*units, stack)], (2, 3, 1, 0))
+        responses = responses[self.mask]
+        responses /= np.maximum(np.linalg.norm(responses[..., :-1], axis=-1, keepdims=True), 1e-300)
+        responses = np.concatenate([responses.real, responses.imag], axis=1)
+        gains = np.zeros((m, p, len(units)))
+        gains[self.mask] = (np.linalg.pinv(responses[..., :-1]) @ responses[..., -1:])[..., 0]
+        return self.with_terms(**dict(zip(self.terms, gains.transpose(2, 0, 1), strict=True)))
 
     def plain_starts(self) -> Iterator[Array]:
         """Yield no gain at all."""
@@ -77,7 +89,7 @@ class Gains(AffineForm):
         """Return gains as large as the LQR's."""
         controls, columns = self._filtered(reference).sizes
         draws = np.random.default_rng(0).normal(size=(count, len(controls), len(columns)))
-        return [self.imitation(draw, np.diag(columns**2)) for draw in scaled(draws, controls, 1 / columns)]
+        return [self._predictor(draw, np.diag(columns**2)) for draw in scaled(draws, controls, columns)]
 
     def _filtered(self, reference: Reference) -> Reference:
         """The integrators and lags are fixed, so they count as states of the plant."""

@@ -16,29 +16,26 @@ from .._call.run import Run
 from .._loop.channels import Poles
 from .._loop.sets import hulls
 from .._measure.regions import Place
-from .._measure.sketch import FEW_MIXTURES, MIXTURES, STEPS, is_worth_sketching
+from .._measure.sketch import FEW_MIXTURES, MIXTURES, is_worth_sketching
 from .._measure.sketched_worst import SketchedWorstPlantSearch
 from .._read.problem import Problem
-from .descent import Descent
+from .continuation import follow
+from .descent import Descent, Objective
 from .forms import Form
 from .interconnection import Interconnection
 from .objective import Limit
-from .search import TOLERANCE, Search
+from .search import Search
 from .sketched import SketchedCosts
 from .tuner import REGULARIZATION, STABILIZING_REGULARIZATION, Optimum, Tuner
 
 logger = logging.getLogger(__name__)
 
-#: Stabilizing takes at most this many stages of so many values. It ends after the third count of idle ones.
-STAGES, STAGE_VALUES, IDLE_STAGES = 60, 4, 3
-#: After each stage, it tries to keep only these shares of the shift, with responses of at most so many
-#: solves.
-SHARES, STAGE_STEPS = (0.0, 0.25, 0.5, 0.75, 0.9, 0.96), 100
-#: A stage is slow if it keeps more than the first share. Past the second, descents and responses get longer.
-SLOW, CRAWLING = 0.6, 0.8
-#: After a slow stage the states' weight grows by the first factor, up to the square of the order over the
-#: second.
-ZEAL, FEW_STATES = 10.0, 8
+#: While stabilizing, a response may take this many solves.
+STAGE_STEPS = 100
+#: The values that stabilizing may take: with the user's weights, and then with cheap control.
+FIRST_VALUES, MORE_VALUES = 25, 600
+#: Control is made cheap by the square of the order over this.
+FEW_STATES = 8
 #: The values that one descent may take, and the change in the cost's logarithm that a sketch can resolve.
 VALUES, RESOLVED = 150, 3e-4
 #: A step is not taken if it promises less than this share of that.
@@ -90,40 +87,17 @@ class SketchedTuner(Tuner):
         """Shift the poles until the responses die out quickly, descend, and take the shift back in steps.
 
         An unstable mode that is spread over the network is a small part of the cost, yet every station must
-        act to move it, so a descent barely does. Slow stages therefore make control cheaper, and the
-        parameters are carried further along their path.
+        act to move it. So where the user's weights make slow progress, control is made cheap.
         """
         costs = SketchedCosts(self.form, self.plants, parameters, STABILIZING_REGULARIZATION, FEW_MIXTURES)
-        shift, share, idle, zeal = costs.rate / 4, 0.0, 0, 1.0
-        most_zeal = (self.plants[0].order / FEW_STATES) ** 2
 
-        def descent_at(start: Array, shift: float, steps: int) -> Descent:
-            pause()
-            return Descent(partial(costs, shift=shift, zeal=zeal, steps=steps), start, pause)
+        def objective_at(weight: float, ease: float) -> Objective:
+            return partial(costs, shift=ease * costs.rate / 4, state_weight=weight, steps=STAGE_STEPS)
 
-        while (descent := descent_at(parameters, shift, STAGE_STEPS)).value is None:
-            if (shift := 3 * shift) > 1e9 * costs.rate:
-                return None
-        for _ in range(STAGES):
-            last, steps = parameters, STEPS if share > CRAWLING else STAGE_STEPS
-            parameters = descent.go(STAGE_VALUES * (1 + 2 * (idle + (share > CRAWLING))), RESOLVED).parameters
-            logger.info("stabilizing at a shift of %.3g", shift)
-            slopes = [(parameters - last) * share / (1 - share)] if SLOW < share < 1 else []
-            trials = (
-                (each, descent_at(parameters + (1 - each) * slope, each * shift, steps))
-                for each in SHARES
-                for slope in (*slopes, 0.0)
-            )
-            share, descent = next(((a, b) for a, b in trials if b.value), (1.0, descent))
-            shift, idle = share * shift, (idle + 1) * (share == 1)
-            if not shift:
-                return descent.parameters
-            if idle > IDLE_STAGES:
+        for weight, budget in (1.0, FIRST_VALUES), ((self.plants[0].order / FEW_STATES) ** 2, MORE_VALUES):
+            if (found := follow(partial(objective_at, weight), parameters, budget, pause)) is not None:
                 break
-            if share > SLOW and zeal < most_zeal:
-                zeal = min(ZEAL * zeal, most_zeal)
-                descent = descent_at(descent.parameters, shift, STEPS)
-        return None
+        return found
 
     def _costs(self, near: Array) -> SketchedCosts:
         return SketchedCosts(self.form, self.plants, near, self.regularization, MIXTURES)
@@ -138,7 +112,7 @@ class SketchedSearch(Search):
     def __init__(self, problem: Problem, run: Run, may_be_dense: Callable[[], bool]) -> None:
         super().__init__(problem, run)
         self._may_be_dense, self.is_sketched = may_be_dense, True
-        self._corners, self._settled = self.plants, list[Optimum]()
+        self._corners = self.plants
 
     def tuner(
         self, form: Form, limits: Sequence[Limit] = (), regularization: float = REGULARIZATION
@@ -158,7 +132,6 @@ class SketchedSearch(Search):
             self.plants = []
             self.add(self._worst(form, stable))
             if found := self.rough(form, [stable]):
-                self._settled = found
                 self._run.note("The plant is large and sparse, so estimates of the cost steered the search.")
                 return found
         if not self._may_be_dense():
@@ -168,23 +141,6 @@ class SketchedSearch(Search):
         )
         self.is_sketched, self.plants = False, self._corners
         return super().explore(form, known)
-
-    def polished(
-        self,
-        form: Form,
-        start: Array,
-        limits: Sequence[Limit] = (),
-        tolerance: float = TOLERANCE,
-        regularization: float = REGULARIZATION,
-    ) -> Optimum | None:
-        """Descend until no worse plant is found. The end of `explore` is as settled as sketches allow."""
-        for found in self._settled if not limits else ():
-            self._settled = []
-            if start is found.parameters and (
-                self._run.expired or not self._add_worse_plants(form, found, ())
-            ):
-                return found
-        return super().polished(form, start, limits, tolerance, regularization)
 
     def _add_worse_plants(self, form: Form, found: Optimum, limits: Sequence[Limit]) -> bool:
         if limits or not self.is_sketched:

@@ -92,7 +92,7 @@ class WorstCase:
         cost, stacks = Limit(cost_condition(self._discrete), 0.0, slice(0)), by_order(plants)
         for stack in stacks:
             scale = _scale(Interconnection(form, stack, COST), K, self._discrete, settled, rough)
-            t, self.rate, self.scale = scale.states, float(np.median(scale.rates)), scale
+            t, self.rate = scale.states, float(np.median(scale.rates))
             term = self._term(stack, cost, t, K)
             noise = form.padding(regularization * scale.pad / t**2)
             weight = regularization * scale.cost / len(t)
@@ -143,23 +143,6 @@ class WorstCase:
             found[term.limit.condition] = max(found.get(term.limit.condition, -np.inf), value)
         return found
 
-    def gramians(self, parameters: Array) -> tuple[Array, Array]:
-        """Return both Gramians' blocks for the controller's states, at the costliest plant of one order."""
-        term, k = self._costs[0], self._form.order
-        reading = term.measure(term.loops.loops(self._form.stack(parameters)))
-        assert isinstance(reading, Gramians)
-        worst, t = int(np.argmax(reading.costs)), term.units[-k:]
-        return scaled(reading.covariance[worst, -k:, -k:], t, t), scaled(
-            reading.cost_to_go[worst, -k:, -k:], 1 / t, 1 / t
-        )
-
-    def signals(self, parameters: Array) -> Array:
-        """Return the covariance of the stack's columns at the costliest plant of the lowest order."""
-        term, K = self._costs[0], self._form.stack(parameters)
-        reading = term.measure(term.loops.loops(K))
-        assert isinstance(reading, Gramians)
-        return self._curvature(term, K, reading)[1]
-
     def _term(self, stack: Plant, limit: Limit, units: Array, K: Array) -> _Term:
         loops = Interconnection(self._form, stack, limit.condition.channel, units)
         return _Term(loops, meter_for(limit.condition, self._discrete, loops.loops(K).X[0]), limit, units)
@@ -181,12 +164,9 @@ class WorstCase:
         return result
 
     def _metric(self, parameters: Array, K: Array, readings: list[tuple[_Term, Loop, Reading]]) -> Metric:
+        """Return the Gauss-Newton Hessian of the cost's logarithm at the costliest plant."""
         term, _, reading = max(readings[: len(self._costs)], key=lambda each: each[2].values.max())
         assert isinstance(reading, Gramians)
-        return Metric.of(self._form.jacobian(parameters), *self._curvature(term, K, reading))
-
-    def _curvature(self, term: _Term, K: Array, reading: Gramians) -> tuple[Array, Array]:
-        """Return the weight of each row of the stack in the cost's logarithm, and its columns' covariance."""
         worst, n = int(np.argmax(reading.costs)), len(term.units)
         L, P, cost = reading.covariance[worst], reading.cost_to_go[worst], max(reading.costs[worst], 1e-300)
         left, right = term.loops.sides(K, worst)
@@ -197,7 +177,8 @@ class WorstCase:
         covariance = right[:, :n] @ L @ right[:, :n].T + right[:, n:] @ right[:, n:].T / (
             1 if self._discrete else duration
         )
-        return 2 * (own + share * through_states) / (cost + self._floor), covariance
+        weights = 2 * (own + share * through_states) / (cost + self._floor)
+        return Metric.of(self._form.jacobian(parameters), weights, covariance)
 
 
 def with_scaling(loops: Loop, scaling: Array) -> Loop:

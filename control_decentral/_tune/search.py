@@ -91,11 +91,8 @@ class Search:
     def rough(self, form: Form, starts: Sequence[Array]) -> list[Optimum]:
         """Return the distinct ends of rough descents from some starts in the time left, the lowest first."""
         tuner, run, found = self.tuner(form), self._run, list[Optimum]()
-        budget, (agreement, near), logs = (
-            min(tuner.budget, ROUGH_VALUES),
-            AGREEMENT[form.has_local_minima],
-            [],
-        )
+        budget, logs = min(tuner.budget, ROUGH_VALUES), []
+        agreement, near = AGREEMENT[form.has_local_minima]
         with suppress(OutOfTimeError):
             work = partial(tuner.improved, tolerance=ROUGH, budget=budget, pause=self._pause)
             executor = run.executor if self.is_small and len(starts) > 1 else None

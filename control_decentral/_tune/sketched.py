@@ -50,14 +50,14 @@ class SketchedCosts:
             self._sketches.append(Sketch(form.task.discrete, mixed, noise, weight))
 
     def __call__(
-        self, parameters: Array, shift: float = 0.0, zeal: float = 1.0, steps: int = STEPS
+        self, parameters: Array, shift: float = 0.0, state_weight: float = 1.0, steps: int = STEPS
     ) -> Value | None:
         """Return the value at some parameters. `shift` and `steps` are those of a `Sketch`.
 
-        `zeal` multiplies the weight on every state.
+        `state_weight` multiplies the weight on every state.
         """
         K, responses = self._form.stack(parameters, as_sparse=True), list[Response]()
-        sketches = [replace(each, shift=shift, weight=zeal * each.weight) for each in self._sketches]
+        sketches = [replace(each, shift=shift, weight=state_weight * each.weight) for each in self._sketches]
         for loops, sketch in zip(self._loops, sketches, strict=True):
             try:
                 response = replace(sketch, steps=steps)(loops.loops(K))
@@ -87,9 +87,8 @@ class SketchedCosts:
     ) -> Array:
         for part in set(parts.tolist()) - set(known):
             left, right = self._loops[part].sides(K)
-            known[part] = responses[part].slopes(
-                sparse.csr_array(left.T)[jacobian.rows], right[jacobian.columns]
-            )
+            left, right = sparse.csr_array(left.T)[jacobian.rows], right[jacobian.columns]
+            known[part] = responses[part].slopes(left, right)
         return jacobian.pulled_back(np.array([known[part] for part in parts.tolist()]))
 
     def _metric(self, K: Matrix, jacobian: Jacobian, part: int, response: Response, sketch: Sketch) -> Metric:

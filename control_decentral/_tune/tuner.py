@@ -16,7 +16,6 @@ from .._lmi.scale import rough_scale
 from .._loop.plant import LARGE, Plant
 from .continuation import follow
 from .descent import KEPT, Descent
-from .fixed_order import FixedOrder
 from .forms import Form
 from .objective import Limit, WorstCase
 
@@ -129,8 +128,6 @@ class Tuner:
             if first is None or (value := descent.go(max(budget, FEWEST), tolerance).value) is None:
                 break
             parameters, budget = descent.parameters, budget - descent.evaluations
-            if isinstance(self.form, FixedOrder) and self.form.order:
-                parameters = self.form.rebalanced(parameters, *objective.gramians(parameters))
             found = Optimum(parameters, value.log, value.excess)
             if self.regularized or budget <= 0 or first.log - value.log < np.log(OUTGROWN):
                 break
