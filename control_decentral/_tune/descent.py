@@ -117,8 +117,9 @@ class Descent:
         parameters: Array,
         pause: Callable[[], object],
         negligible: float = NEGLIGIBLE,
+        price: float = PRICE,
     ) -> None:
-        self._objective, self._pause, self._price, self._negligible = objective, pause, PRICE, negligible
+        self._objective, self._pause, self._price, self._negligible = objective, pause, price, negligible
         self.parameters, self.value, self.evaluations = parameters, objective(parameters), 1
 
     def go(self, budget: int, tolerance: float) -> "Descent":
@@ -207,6 +208,24 @@ class Descent:
         self._pause()
         self.evaluations += 1
         return self._objective(parameters)
+
+
+def without_cost(objective: Objective, parameters: Array) -> Value | None:
+    """Return an objective's value with a constant for its costs, so that a descent only keeps the limits."""
+    if (value := objective(parameters)) is None:
+        return None
+    count = len(value.costs)
+
+    def gradients(parts: Array) -> Array:
+        return value.gradients(parts + count - 1) * (parts > 0)[:, None]
+
+    def metric() -> Callable[[Array], Array]:
+        """The cost's metric, in which a unit step changes the worst limit by 1."""
+        inverse, slope = value.metric(), value.gradients(count + np.argmax(value.limits, keepdims=True))
+        size = np.vdot(slope, inverse(slope)) or 1.0
+        return lambda rows: inverse(rows) / size
+
+    return value._replace(costs=np.zeros(1), gradients=gradients, metric=metric)
 
 
 def _linearized(value: Value, also: Array | None = None) -> _Model:

@@ -71,8 +71,6 @@ class WorstCase:
     edge of stability unnoticed. Those are typical of the loop if it is `settled` and stable, else of an LQR
     that stabilizes the plants, and with `rough` of the balanced plant. The plants come with A - I in
     discrete time.
-
-    `floor` is added to each cost. That moves no optimum, but flattens the logarithm of a cost near zero.
     """
 
     def __init__(
@@ -84,9 +82,7 @@ class WorstCase:
         regularization: float,
         settled: bool = True,
         rough: bool = False,
-        floor: float = 0.0,
     ) -> None:
-        self._floor = floor
         self._form, self._discrete, K = form, form.task.discrete, form.stack(near)
         self._costs, self._limits, self.rate = list[_Term](), list[_Term](), 0.0
         cost, stacks = Limit(cost_condition(self._discrete), 0.0, slice(0)), by_order(plants)
@@ -120,16 +116,10 @@ class WorstCase:
         except np.linalg.LinAlgError:
             return None
         values = [reading.values.ravel() + term.limit.slack for term, _, reading in readings]
-        costs, limits = (
+        return Value(
             np.concatenate(values[: len(self._costs)]),
             np.concatenate([[], *values[len(self._costs) :]]),
-        )
-        raised = np.logaddexp(costs, np.log(self._floor)) if self._floor else costs
-        shares = np.r_[np.exp(costs - raised), np.ones(len(limits))]
-        return Value(
-            raised,
-            limits,
-            lambda parts: shares[parts, None] * self._gradients(parameters, K, readings, parts),
+            partial(self._gradients, parameters, K, readings),
             partial(self._metric, parameters, K, readings),
         )
 
@@ -177,7 +167,7 @@ class WorstCase:
         covariance = right[:, :n] @ L @ right[:, :n].T + right[:, n:] @ right[:, n:].T / (
             1 if self._discrete else duration
         )
-        weights = 2 * (own + share * through_states) / (cost + self._floor)
+        weights = 2 * (own + share * through_states) / cost
         return Metric.of(self._form.jacobian(parameters), weights, covariance)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from time import perf_counter
 from typing import NamedTuple
 
@@ -10,12 +10,9 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._call.run import OutOfTimeError
-from .._lmi.balance import neutral_balance
-from .._lmi.forcing import WEAK, high_gain_regulator, paced
-from .._lmi.scale import rough_scale
-from .._loop.plant import LARGE, Plant
+from .._loop.plant import Plant
 from .continuation import follow
-from .descent import KEPT, Descent
+from .descent import KEPT, PRICE, Descent, without_cost
 from .forms import Form
 from .objective import Limit, WorstCase
 
@@ -27,8 +24,8 @@ WORK, FEWEST, MOST = 2e10, 30, 2000
 STABILIZING_VALUES = 100, 600
 #: A descent goes on in new units if it has lowered the cost by this factor, at most this often.
 OUTGROWN, RESCALINGS = 30.0, 8
-#: Below this share of the cost of a brisk gain, a cost is as good as zero.
-NEGLIGIBLE = 1e-30
+#: Once the limits are kept again, breaking them has this price.
+RESTORED_PRICE = 400.0
 
 
 class Optimum(NamedTuple):
@@ -86,10 +83,12 @@ class Tuner:
             parameters = self._stabilized(start, pause)
             if parameters is None:
                 return None
-            found = self._descended(parameters, tolerance, budget, pause)
+            found = self._descended(parameters, tolerance, budget, pause, PRICE)
             if found is None or found.keeps_limits:
                 return found
-            return self._forced(parameters, found.log, tolerance, budget, pause) or found
+            if (restored := self._restored(parameters, budget, pause)) is None:
+                return found
+            return self._descended(restored, tolerance, budget, pause, RESTORED_PRICE) or found
         except np.linalg.LinAlgError:
             return None
 
@@ -119,11 +118,11 @@ class Tuner:
         )
 
     def _descended(
-        self, parameters: Array, tolerance: float, budget: int, pause: Callable[[], object]
+        self, parameters: Array, tolerance: float, budget: int, pause: Callable[[], object], price: float
     ) -> Optimum | None:
-        found, objective = None, self.objective(parameters)
+        found = None
         for _ in range(RESCALINGS):
-            descent = Descent(objective, parameters, pause)
+            descent = Descent(self.objective(parameters), parameters, pause, price=price)
             first = descent.value
             if first is None or (value := descent.go(max(budget, FEWEST), tolerance).value) is None:
                 break
@@ -131,40 +130,23 @@ class Tuner:
             found = Optimum(parameters, value.log, value.excess)
             if self.regularized or budget <= 0 or first.log - value.log < np.log(OUTGROWN):
                 break
-            if value.log < np.log(NEGLIGIBLE * self._high_gain_cost):
-                break
-            objective = self.objective(parameters)
         return found
 
-    def _forced(
-        self, parameters: Array, log: float, tolerance: float, budget: int, pause: Callable[[], object]
-    ) -> Optimum | None:
-        """Try again to keep the limits, where the cost is so low that any control multiplies it.
+    def _restored(self, parameters: Array, budget: int, pause: Callable[[], object]) -> Array | None:
+        """Return parameters that keep the limits, from a descent that ignores the cost; None if it fails.
 
-        Its logarithm is then a pit that no price on a limit gets a descent out of. A floor fills the pit.
+        Where the cost is so low that any control multiplies it, its logarithm is a pit that no price on a
+        limit gets a descent out of.
         """
-        found, floor = None, WEAK * self._high_gain_cost
-        for _ in range(RESCALINGS if log < np.log(floor) else 0):
-            objective = WorstCase(
-                self.form, self.plants, self.limits, parameters, REGULARIZATION, floor=floor
-            )
-            descent = Descent(objective, parameters, pause).go(max(budget, FEWEST), tolerance)
-            parameters = descent.parameters
-            if (value := descent.value and self.objective(parameters)(parameters)) is None:
-                break
-            if not (end := Optimum(parameters, value.log, value.excess)).keeps_limits:
-                break
-            if (found := end).log > np.log(floor / OUTGROWN):
-                break
-            floor = np.exp(found.log)
-        return found
-
-    @cached_property
-    def _high_gain_cost(self) -> float:
-        """The cost of a gain that moves the first plant's poles by about their own size."""
-        plant = self.plants[0]
-        if plant.order >= LARGE:
-            return rough_scale(plant, neutral_balance(plant.map(abs))).cost
-        plant, discrete = plant.in_form(False), self.form.task.discrete
-        sizes = paced(plant.map(abs), discrete, [each.condition for each in self.limits])
-        return high_gain_regulator(plant, sizes, discrete).scale.cost
+        for _ in range(RESCALINGS):
+            objective = self.objective(parameters)
+            descent = Descent(partial(without_cost, objective), parameters, pause)
+            first, last = descent.value, descent.go(max(budget, FEWEST), KEPT).value
+            if first is None or last is None:
+                return None
+            parameters, budget = descent.parameters, budget - descent.evaluations
+            if last.excess <= KEPT:
+                return parameters
+            if budget <= 0 or last.excess > 0.9 * first.excess:
+                return None
+        return None
