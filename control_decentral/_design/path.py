@@ -18,8 +18,9 @@ from .._read.problem import Problem
 from .._spec.dynamics import PI, PID, Dynamics
 from .._spec.requirements import Goal
 from .._tune.forms import Form
-from .._tune.metric import Metric, imitation
-from .._tune.search import Search
+from .._tune.gains import Gains
+from .._tune.metric import Metric
+from .._tune.search import Search, informed_starts
 from .._tune.standard_forms import build_form
 from .convex import Outcome
 from .explain.fixed_modes import RandomLoops
@@ -113,9 +114,7 @@ class _Pruner:
             problem.task.plant.in_form(False),
         )
 
-    def guide(
-        self, links: Array, like: Feedback, anatomy: Anatomy, covariance: Array | None = None
-    ) -> _Guide | None:
+    def guide(self, links: Array, like: Feedback, anatomy: Anatomy) -> _Guide | None:
         """Return the guide on some links that starts from another controller; None if it stays unstable."""
         task, mask = self._task, np.zeros(self._task.mask.shape, bool)
         mask[task.mask] = np.isin(task.links, links)
@@ -125,20 +124,10 @@ class _Pruner:
             return None
         if RandomLoops(self._plant, task.discrete, mask).mode():
             return None
-        A, B, C, D = map(to_dense, like[:4])
-        if not form.terms:
-            usual = self._search.starts(form)
-            starts = [
-                usual.like(np.block([[D, C], [B, A - task.discrete * np.eye(len(A))]])),
-                *usual.informed(),
-            ]
-        elif form.order:
-            starts = [form.with_terms(**{name: to_dense(gain) for name, gain in anatomy.terms.items()})]
-        else:
-            starts = [
-                *([] if covariance is None else [imitation(form, D @ covariance, covariance)]),
-                form.with_terms(kp=-D),
-            ]
+        reference = self._search.reference()
+        starts = [form.nearest(form.stack_of(like), reference)]
+        if form.has_local_minima:
+            starts += informed_starts(form, reference)
         ends = self._search.rough(form, starts)
         found = self._search.polished(form, ends[0].parameters) if ends else None
         return found and _Guide(form, found.parameters, found.log)
@@ -153,18 +142,18 @@ class _Pruner:
             or (value := objective(parameters)) is None
         ):
             return
-        like = (
-            form.controller(parameters),
-            form.described(parameters),
-            None if form.order else objective.signals(parameters),
-        )
+        like = form.controller(parameters), form.described(parameters)
 
         def without(removed: Array | int) -> _Guide | None:
             return self.guide(np.setdiff1d(links, removed), *like)
 
         metric = value.metric()
         assert isinstance(metric, Metric)
-        rises = self._rises(guide, metric)[spare] if form.terms else np.full(len(spare), RISE)
+        rises = (
+            self._rises(form, parameters, metric)[spare]
+            if isinstance(form, Gains)
+            else np.full(len(spare), RISE)
+        )
         spare, least = spare[np.argsort(rises, kind="stable")], LEAST_SHARE * len(links)
         count = int(np.clip(np.searchsorted(np.cumsum(np.sort(rises)), RISE), least, SHARE * len(links)))
         while count > 1:
@@ -188,14 +177,13 @@ class _Pruner:
                 if (unstable := unstable + 1) >= UNSTABLE:
                     untried.clear()
 
-    def _rises(self, guide: _Guide, metric: Metric) -> Array:
+    def _rises(self, form: Gains, parameters: Array, metric: Metric) -> Array:
         """Predict how much the cost's logarithm rises without each link."""
-        task, owners = self._task, np.zeros(guide.form.size, int)
-        for rows, columns, parameters, _ in guide.form.terms.values():
-            owners[parameters] = task.links[
-                np.searchsorted(np.flatnonzero(task.mask), rows * task.mask.shape[1] + columns)
-            ]
-        return metric.removal_costs(guide.parameters, owners)
+        links, owners = np.zeros(form.mask.shape, int), np.zeros(form.size, int)
+        links[self._task.mask] = self._task.links
+        for term in form.terms.values():
+            owners[term.parameters] = links[term.rows, term.columns]
+        return metric.removal_costs(parameters, owners)
 
     def _dynamics_for(self, mask: Array, anatomy: Anatomy) -> Dynamics:
         """Stations split as links go. Each integrator then stays with the control that leans on it most."""

@@ -14,6 +14,7 @@ from .._call.run import OutOfTimeError
 from .._check.verify import Verified
 from .._loop.sets import hulls
 from .._spec.requirements import Goal
+from .._tune.gains import Gains
 from .._tune.tuner import Optimum
 from .common_bound import CommonBound, best_of
 from .convex import ConvexDesign, Outcome
@@ -61,6 +62,7 @@ def _candidates(refinement: Refinement, known: Sequence[Array], starts: Sequence
 def _trial_of(refinement: Refinement, convex: Verified) -> Trial:
     proved = {proof.condition.name for proof in convex.proofs}
     unmet = [each for each in refinement.requirements if each.name not in proved]
+    assert isinstance(refinement.form, Gains)
     return Trial(refinement.form.with_terms(kp=convex.controller.gain), convex, unmet)
 
 

@@ -36,6 +36,7 @@ class FixedOrder(AffineForm):
     """Each entry of a station's stack has a parameter. Tied stations share theirs."""
 
     has_free_states = True
+    terms = ()
 
     def parameters(self, stack: Array) -> Array:
         """Return the parameters of a stack. Of tied entries, the first counts."""

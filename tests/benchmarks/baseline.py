@@ -59,7 +59,10 @@ def race(sys, mask, order):
         form, search = build_form(problem.task, Order(order), np.inf), Search(problem, run)
         tuner = search.tuner(form)
         start = next(
-            filter(None, (tuner.improved(each, 1e-1, 1, bool) for each in search.starts(form).scattered(8)))
+            filter(
+                None,
+                (tuner.improved(each, 1e-1, 1, bool) for each in form.random_starts(search.reference(), 8)),
+            )
         ).parameters
     started = process_time()
     theirs = scipy.optimize.minimize(lambda x: cost(sys, ct.ss(*form.controller(x)[:4])), start)

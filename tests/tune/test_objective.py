@@ -41,7 +41,7 @@ def prepared(name, discrete, through, requirements=(), care=0.0):
     problem, rng = case.problem(structure), np.random.default_rng(0)
     form = build_form(problem.task, dynamics, 1e9)
     limits = limits_of(form, [goal.condition for goal in read_requirements(requirements, problem.ports)], 0.0)
-    if form.terms:
+    if not form.has_free_states:
         start = form.with_terms(**dict.fromkeys(form.terms, 0.3 * LOCAL))
     else:
         start = form.parameters(np.diag([-0.3, -0.3, *-(case.dt or 1) * (2.0 + np.arange(form.order))]))
