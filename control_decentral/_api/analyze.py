@@ -15,16 +15,18 @@ from .._loop.feedback import Feedback
 from .._read.describe import Nominal, describe, read_nominal
 from .._read.integrators import with_integrals
 from .._read.matching import Matched, by_name, from_elsewhere, own_weights
+from .._read.models import has_models
 from .._read.pattern import read_gain
 from .._results.analysis import Analysis
 from .._results.controller import Controller
+from .._spec.model import Model
 from .._spec.requirements import Requirement, listed_requirements, read_requirements
 from .._spec.structure import Structure
 from ..conic import Settings
 
 
 def analyze(
-    sys: StateSpace | TransferFunction,
+    sys: StateSpace | TransferFunction | Model,
     gain: ArrayLike | StateSpace | TransferFunction,
     uncertainty: Any = None,
     *,
@@ -41,11 +43,11 @@ def analyze(
 ) -> Analysis:
     """Bound the H2 cost of any linear controller over a set of plants, and search for the worst plant.
 
-    An unstable loop is a result, not an exception.
+    An unstable loop is a result, not an exception, and so is a stable one whose cost is infinite.
 
     Parameters
     ----------
-    sys : control.StateSpace or control.TransferFunction
+    sys : control.StateSpace, control.TransferFunction or Model
         The nominal plant, as in `decentralized_h2`.
     gain : array_like, Controller, control.StateSpace or control.TransferFunction
         A matrix is K in ``u = -K x``, for the last inputs of `sys`. A system leads from the states or
@@ -95,7 +97,7 @@ def analyze(
         nominal = read_nominal(sys, uncertainty, weights, 0 if nmeas is None else nmeas)
         controller, controls, integrated = _matched(gain, nominal)
         controller = with_integrals(controller, integral_weight, nominal.sys.dt, integrated)
-        constant = is_constant(lyapunov, controller.order > 0)
+        constant = is_constant(lyapunov, has_models(sys, uncertainty, lyapunov) or controller.order > 0)
         problem = describe(
             nominal,
             Structure(np.ones(controller.D.shape, bool) if controller.order else controller.D != 0),
@@ -103,6 +105,7 @@ def analyze(
             uncertainty,
             constant,
             run.limits,
+            finite_cost=False,
         )
         controller = controller.in_form(problem.task.plant.is_sparse)
         return Analysis(

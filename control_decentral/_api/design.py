@@ -13,15 +13,17 @@ from .._design.large import naming_the_large_route
 from .._design.routes import is_constant
 from .._design.steps import convex_design, covering, refined_design
 from .._read.describe import describe_design
+from .._read.models import has_models
 from .._results.controller import Controller, checked_name
 from .._results.record import Record
 from .._spec.dynamics import PI, PID, Order, checked_dynamics
+from .._spec.model import Model
 from .._spec.requirements import Requirement, listed_requirements, read_requirements
 from ..conic import Settings
 
 
 def decentralized_h2(
-    sys: StateSpace | TransferFunction,
+    sys: StateSpace | TransferFunction | Model,
     structure: Any,
     uncertainty: Any = None,
     *,
@@ -43,11 +45,13 @@ def decentralized_h2(
 
     Parameters
     ----------
-    sys : control.StateSpace or control.TransferFunction
+    sys : control.StateSpace, control.TransferFunction or Model
         The nominal plant, continuous or discrete. Its last inputs are the controls u, and the others are
         disturbances w; with no others, w enters every state. Its outputs are the performance outputs z. A
         transfer function's outputs take the place of the states: with `Q` and `R` they are all measured, and
-        if it has no other inputs, one w adds to each control.
+        if it has no other inputs, one w adds to each control. A `Model` brings its own set, with any dead
+        times, and implies ``refine=True`` and constant parameters. One from `ss` counts as a StateSpace, and
+        any other as a transfer function.
     structure : array_like, dict or Structure
         Which control may read which state or measurement: a 0/1 matrix with a row for each control, or a dict
         from the names of the controls to lists of names.
@@ -117,10 +121,8 @@ def decentralized_h2(
         listed_requirements(requirements),
         checked_name(name),
     )
-    constant, refine = (
-        is_constant(lyapunov, default=dynamics is not None),
-        bool(refine) or dynamics is not None,
-    )
+    is_tuned = has_models(sys, uncertainty, lyapunov) or dynamics is not None
+    constant, refine = is_constant(lyapunov, default=is_tuned), bool(refine) or is_tuned
     with running(settings, progress, executor) as run:
         problem = describe_design(sys, structure, uncertainty, (Q, R, N), ncon, nmeas, constant, run.limits)
         route = partial(refined_design, dynamics=dynamics) if refine else partial(convex_design)

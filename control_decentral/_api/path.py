@@ -13,16 +13,18 @@ from .._design.path import sparser
 from .._design.routes import is_constant
 from .._design.steps import covering, refined_design
 from .._read.describe import describe_design
+from .._read.models import has_models
 from .._results.controller import Controller
 from .._results.path import SparsityPath
 from .._results.record import Record
 from .._spec.dynamics import PI, PID, Order, checked_dynamics
+from .._spec.model import Model
 from .._spec.requirements import Requirement, listed_requirements, read_requirements
 from ..conic import Settings
 
 
 def sparsity_path(
-    sys: StateSpace | TransferFunction,
+    sys: StateSpace | TransferFunction | Model,
     structure: Any,
     uncertainty: Any = None,
     *,
@@ -67,7 +69,7 @@ def sparsity_path(
     [4, 3, 2]
     """
     dynamics, requirements = checked_dynamics(dynamics), listed_requirements(requirements)
-    constant = is_constant(lyapunov, default=dynamics is not None)
+    constant = is_constant(lyapunov, default=has_models(sys, uncertainty, lyapunov) or dynamics is not None)
     with running(settings, progress, executor) as run:
         problem = describe_design(sys, structure, uncertainty, (Q, R, N), ncon, nmeas, constant, run.limits)
         goals = read_requirements(requirements, problem.ports)

@@ -12,6 +12,7 @@ from .._design.explain.diagnosis import names_of
 from .._design.steps import require_convex
 from .._loop.channels import Controls
 from .._read.describe import describe_design
+from .._read.models import has_models
 from .._results.problem import DesignProblem
 from .._spec.requirements import Requirement, read_requirements
 from ..conic import Settings
@@ -61,6 +62,7 @@ def design_problem(
     >>> problem.controller(conic.solve(problem)).gain.round(2)
     array([[2.56]])
     """
+    has_models(sys, uncertainty, "common")
     with running(settings, False, None) as run:
         problem = describe_design(sys, structure, uncertainty, (Q, R, N), ncon, nmeas, False, run.limits)
         conditions = [goal.condition for goal in read_requirements(requirements, problem.ports)]

@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import Array, plus_transpose, to_dense
+from .._base.checks import counted
 from .._base.numerics import quiet
 from .._base.tables import rounded_up
 from .._base.workers import checked_executor
 from .._base.wrapper import Wrapper
-from .._loop.channels import COST
+from .._loop.channels import COST, Poles
+from .._loop.condition import stable_region
 from .._loop.loops import LoopSet
-from .._loop.sets import BoxSet, PlantSet, ScenarioSet, VertexSet
+from .._loop.sets import BoxSet, ModelSet, PlantSet, ScenarioSet, VertexSet
 from .cells import Cell, CellProof
 from .checking import Checking
 from .proof import Proof
@@ -40,11 +42,15 @@ class Certificate(Wrapper[Verified]):
         ``"vertices"``: one Lyapunov matrix, checked at every vertex. ``"relaxation"``: one Lyapunov matrix
         and multipliers, which cover a box with too many corners to visit. ``"parameter-dependent"``: Lyapunov
         matrices that vary with the parameters, which must then be constant. ``"scenarios"``: a Lyapunov
-        matrix for each scenario.
+        matrix for each scenario. ``"frequency"``: intervals that cover all frequencies, for true dead times.
         """
         plants, proofs = self._record.loops.plants, self._record.proofs
+        if plants.has_delays:
+            return "frequency"
         if isinstance(plants, ScenarioSet):
             return "scenarios"
+        if isinstance(plants, ModelSet):
+            return "parameter-dependent"
         if plants.count > 1 and any(map(_varies, proofs)):
             return "parameter-dependent"
         return "relaxation" if plants.relaxed else "vertices"
@@ -53,6 +59,8 @@ class Certificate(Wrapper[Verified]):
     def lyapunov(self) -> Array | None:
         """A copy of the matrix that bounds the loop's state covariance; None if no one matrix does."""
         proof = self._record.proofs[0]
+        if not proof.condition.is_cost:
+            return None
         if isinstance(proof, Proof):
             return None if proof.dependence else np.array(to_dense(proof.W))
         if not isinstance(proof, CellProof):
@@ -70,7 +78,9 @@ class Certificate(Wrapper[Verified]):
             self._record.loops.plants,
             [proof.condition.name for proof in self._record.proofs[1:]],
         )
-        claim = f"the loop is stable, and its squared H2 norm is at most {rounded_up(self.cost_bound)}"
+        claim = "the loop is stable"
+        if self.cost_bound < np.inf:
+            claim += f", and its squared H2 norm is at most {rounded_up(self.cost_bound)}"
         sentences = [f"For {_extent(plants)}, {claim}.", *_scope(plants, self.kind)]
         if others:
             sentences.append(f"Proved for each such plant too: {', '.join(others)}.")
@@ -91,7 +101,8 @@ class Certificate(Wrapper[Verified]):
         """
         executor, record = checked_executor(executor), self._record
         first = record.proofs[0].condition
-        if not (first.is_cost and first.channel == COST):
+        is_stability = first.measure == stable_region(first.discrete) and first.channel == Poles()
+        if not (is_stability or (first.is_cost and first.channel == COST)):
             return False
         with quiet():
             outcome = verify(
@@ -109,12 +120,15 @@ def _varies(proof: AnyProof) -> bool:
 
 
 def _extent(plants: PlantSet) -> str:
+    if isinstance(plants, ModelSet):
+        within = f"every plant within the ranges of {counted(len(plants.names), 'parameter')}"
+        return (within if plants.names else "the plant") + ", with its true dead times" * plants.has_delays
     if isinstance(plants, VertexSet) and plants.probed:
         return "every plant in a cover of the model's parameter ranges"
     if plants.count == 1:
         return "the nominal plant alone"
     if isinstance(plants, ScenarioSet):
-        return f"each of {plants.count:,} scenarios"
+        return f"each of {plants.count:,} scenarios" + ", with their true dead times" * plants.has_delays
     if isinstance(plants, BoxSet):
         count = f"2^{len(plants.names)}" if plants.count > 2**20 else f"{plants.count:,}"
         return f"every plant in a box of {count} corners"
@@ -127,8 +141,13 @@ def _scope(plants: PlantSet, kind: str) -> list[str]:
     sentences = ["That the cover holds the whole model was probed, not proved."] * probed
     if plants.count == 1:
         return sentences
-    if kind == "scenarios":
-        return ["Nothing is claimed for plants between them, or for switching from one to another."]
+    if isinstance(plants, ScenarioSet):
+        ranges = ["Each may have any constant parameters within its ranges."] * any(
+            each.count > 1 for each in plants.members
+        )
+        return [*ranges, "Nothing is claimed for plants between them, or for switching from one to another."]
+    if isinstance(plants, ModelSet):
+        return ["The parameters must be constant in time."]
     if kind == "parameter-dependent":
         return [
             *sentences,

@@ -11,15 +11,17 @@ from .._base.memory import Limits, reserve_vertices
 from .._base.wrapper import unwrapped
 from .._loop.layout import Layout
 from .._loop.plant import Plant
-from .._loop.sets import NOMINAL, PlantSet, ScenarioSet, single
+from .._loop.sets import NOMINAL, ModelSet, PlantSet, ScenarioSet, single
 from .._loop.task import Task
 from .._realize.transfer import Realizer, realized
+from .._spec.model import Model
 from .._spec.parameters import Parameters, Systems
 from .._spec.scenarios import Scenarios
 from .._spec.structure import Structure, link_labels, tie_labels
 from .._spec.system import control_names, require_alike, require_system, require_time_base
 from .._spec.uncertainty import Box, Polytope, box_set, polytope_stacks
 from .family import Family
+from .models import approximant, is_transfer, read_model
 from .pattern import group_labels, read_structure
 from .problem import Problem
 from .reader import Reader
@@ -29,7 +31,8 @@ from .vertices import stack_systems, vertex_set
 class Nominal(NamedTuple):
     """The user's `sys` as a StateSpace, with its weights Q, R and N, and the count of its measurements.
 
-    `realize(system, name)` puts other systems into its coordinates, if it was a transfer function.
+    `realize(system, name)` puts other systems into its coordinates, if it was a transfer function. If it
+    was a `model`, `sys` is its approximant at the nominal values.
     """
 
     sys: StateSpace
@@ -37,14 +40,22 @@ class Nominal(NamedTuple):
     nmeas: int
     transfer: bool
     realize: Callable[[Any, str], Any]
+    model: Model | None = None
 
 
 def read_nominal(sys: Any, uncertainty: Any, weights: tuple[Any, Any, Any], nmeas: Any) -> Nominal:
     """Check `sys`, and realize it if it is a transfer function."""
     nmeas = whole_number(nmeas, "nmeas")
-    if not isinstance(sys, TransferFunction):
-        require_system(sys, "sys")
-        return Nominal(sys, weights, nmeas, False, lambda system, name: system)
+    model = sys if isinstance(sys, Model) else None
+    if model and not (uncertainty is None or isinstance(uncertainty, Scenarios)):
+        raise TypeError(
+            "sys is a Model, which brings its own set, so uncertainty must be left out, or be Scenarios of "
+            "further models; write each number that is not known exactly as an Uncertain"
+        )
+    if not is_transfer(sys):
+        system = approximant(model, "sys") if model else sys
+        require_system(system, "sys")
+        return Nominal(system, weights, nmeas, False, lambda system, name: system, model)
     if not (uncertainty is None or isinstance(uncertainty, Parameters | Scenarios)):
         raise TypeError(
             "sys is a TransferFunction, so uncertainty must be Parameters or Scenarios: a Box, a Polytope "
@@ -65,7 +76,7 @@ def read_nominal(sys: Any, uncertainty: Any, weights: tuple[Any, Any, Any], nmea
     realize = Realizer(sys, _ends(uncertainty)) if isinstance(uncertainty, Parameters) else _realized
     system = realize(sys, "sys")
     require_system(system, "sys")
-    return Nominal(system, weights, nmeas, True, realize)
+    return Nominal(system, weights, nmeas, True, realize, model)
 
 
 def describe(
@@ -75,18 +86,27 @@ def describe(
     uncertainty: Any,
     constant: bool,
     limits: Limits,
+    finite_cost: bool = True,
 ) -> Problem:
-    """Read the plant and its uncertainty. `controls` are the positions of the structure's rows in `sys`."""
+    """Read the plant and its uncertainty. `controls` are the positions of the structure's rows in `sys`.
+
+    With `finite_cost`, a plant whose cost is infinite under every controller is refused.
+    """
     sys, mask = nominal.sys, structure.mask.copy()
-    reader = Reader(sys, controls, nominal.nmeas, nominal.weights, nominal.transfer)
+    reader = Reader(sys, controls, nominal.nmeas, nominal.weights, nominal.transfer, finite_cost)
     plant, groups = reader.plant(sys, "sys"), group_labels(structure, sys.nstates)
     family, coverage, systems = None, "", [sys]
     plants: PlantSet
+    own = read_model(nominal.model, reader, "sys") if nominal.model else plant
+    models = [nominal.model]
     if isinstance(uncertainty, Parameters):
         family = Family(uncertainty, reader, plant, nominal.realize, limits.pause)
         plants, coverage = family.covered(constant, limits.memory)
     elif isinstance(uncertainty, Scenarios):
-        plants, systems = _scenario_set(uncertainty, reader, plant)
+        plants, systems = _scenario_set(uncertainty, reader, own)
+        models += [each if isinstance(each, Model) else None for each in unwrapped(uncertainty).values()]
+    elif isinstance(own, ModelSet):
+        plants = own
     else:
         plants = _hull(uncertainty, reader, plant, systems, limits.memory)
     ties = tie_labels(structure)
@@ -94,7 +114,7 @@ def describe(
     task = Task(
         plants, reader.labels, reader.layout, mask, groups, link_labels(structure)[mask], ties, coverage
     )
-    return Problem(task, tuple(systems), family, constant, limits)
+    return Problem(task, tuple(systems), family, constant, limits, tuple(models))
 
 
 def describe_design(
@@ -106,21 +126,27 @@ def describe_design(
     nmeas: Any,
     constant: bool,
     limits: Limits,
+    finite_cost: bool = True,
 ) -> Problem:
     """Check the arguments of a design."""
     nominal = read_nominal(sys, uncertainty, weights, nmeas)
     return describe(
-        nominal, *read_structure(structure, nominal.sys, ncon, nominal.nmeas), uncertainty, constant, limits
+        nominal,
+        *read_structure(structure, nominal.sys, ncon, nominal.nmeas),
+        uncertainty,
+        constant,
+        limits,
+        finite_cost,
     )
 
 
-def describe_like(task: Task, sys: Any) -> tuple[Plant, tuple[str, ...]]:
+def describe_like(task: Task, given: Any) -> tuple[Plant | ModelSet, tuple[str, ...]]:
     """Read another system with the weights, measurements and controls of a task.
 
     Return its states' names too.
     """
     layout, labels = task.layout, task.labels
-    sys = _realized(sys, "plant") if layout.nmeas and not layout.weighs_states else sys
+    sys = _member(given, layout, "plant")
     require_system(sys, "plant")
     outputs = layout.nmeas if layout.weights else len(labels.outputs) + layout.nmeas
     outputs_fit = sys.noutputs >= outputs if layout.weighs_states else sys.noutputs == outputs
@@ -146,15 +172,28 @@ def describe_like(task: Task, sys: Any) -> tuple[Plant, tuple[str, ...]]:
             raise ValueError(
                 f"plant has its {kind} in another order than the system of the design; reorder them"
             )
-    return _reader_like(layout, sys).plant(sys, "plant"), tuple(sys.state_labels)
+    return _read(given, sys, _reader_like(layout, sys, False), "plant"), tuple(sys.state_labels)
 
 
-def _reader_like(layout: Layout, sys: StateSpace) -> Reader:
-    return Reader(sys, layout.controls, layout.nmeas, tuple(map(layout.weights.get, "QRN")), layout.transfer)
+def _reader_like(layout: Layout, sys: StateSpace, finite_cost: bool) -> Reader:
+    weights = tuple(map(layout.weights.get, "QRN"))
+    return Reader(sys, layout.controls, layout.nmeas, weights, layout.transfer, finite_cost)
 
 
 def _realized(system: Any, name: str) -> Any:
+    if isinstance(system, Model):
+        return approximant(system, name)
     return realized(system, name) if isinstance(system, TransferFunction) else system
+
+
+def _member(given: Any, layout: Layout, name: str) -> Any:
+    """Realize a further system, unless it lacks the states that are fed back or weighed."""
+    needs_states = layout.weighs_states or not layout.nmeas
+    return given if needs_states and is_transfer(given) else _realized(given, name)
+
+
+def _read(given: Any, system: StateSpace, reader: Reader, name: str) -> Plant | ModelSet:
+    return read_model(given, reader, name) if isinstance(given, Model) else reader.plant(system, name)
 
 
 def _ends(parameters: Parameters) -> list[Any]:
@@ -166,15 +205,17 @@ def _ends(parameters: Parameters) -> list[Any]:
     return [systems.at(dict(zip(names, point, strict=True))) for point in points.tolist()]
 
 
-def _scenario_set(scenarios: Scenarios, reader: Reader, plant: Plant) -> tuple[ScenarioSet, list[StateSpace]]:
-    layout, plants, names, systems = reader.layout, [plant], [NOMINAL], [reader.sys]
+def _scenario_set(
+    scenarios: Scenarios, reader: Reader, nominal: Plant | ModelSet
+) -> tuple[ScenarioSet, list[StateSpace]]:
+    layout, plants, names, systems = reader.layout, [nominal], [NOMINAL], [reader.sys]
     for name, given in unwrapped(scenarios).items():
         subject = f"{name} of uncertainty"
-        system = _realized(given, subject) if layout.nmeas and not layout.weighs_states else given
+        system = _member(given, layout, subject)
         require_alike(system, reader.sys, subject, any_order=bool(layout.nmeas))
-        plants.append(
-            (reader if system.nstates == plant.order else _reader_like(layout, system)).plant(system, subject)
-        )
+        is_alike = system.nstates == reader.sys.nstates
+        own = reader if is_alike else _reader_like(layout, system, reader.finite_cost)
+        plants.append(_read(given, system, own, subject))
         names.append(name)
         systems.append(system)
     return ScenarioSet.of(plants, names, reader.sys.dt), systems

@@ -11,7 +11,9 @@ from .._base.checks import counted, finite, listing
 from .._loop.feedback import Feedback
 from .._loop.task import Task
 from .._realize.transfer import integrated_inputs, realized
+from .._spec.model import Model
 from .._spec.system import measurement_names, require_system, require_time_base, signal_names
+from .models import is_transfer
 
 
 class Matched(NamedTuple):
@@ -32,12 +34,12 @@ def own_weights(
 
     Its controller now reads `names[0]` and drives `names[1]`.
     """
-    if not isinstance(sys, TransferFunction):
+    if not isinstance(sys, TransferFunction | Model):
         require_system(sys, "sys")
     weights, layout = dict(zip("QRN", given, strict=True)), design.layout
     if not layout.weights or not (weights["Q"] is None or weights["R"] is None):
         return given
-    if layout.transfer != isinstance(sys, TransferFunction):
+    if layout.transfer != is_transfer(sys):
         kinds = "outputs" if layout.transfer else "states"
         raise ValueError(
             f"gain was designed with weights on the {kinds} of another kind of system than sys; give Q and R"
@@ -99,12 +101,13 @@ def _is_named(labels: Sequence[str], prefix: str) -> bool:
 
 
 def _positions(drives: Sequence[str], sys: Any) -> Array:
-    if missing := [name for name in drives if name not in sys.input_index]:
+    place = {name: index for index, name in enumerate(sys.input_labels)}
+    if missing := [name for name in drives if name not in place]:
         raise ValueError(
             f"gain drives {listing(missing)}, but the inputs of sys are {listing(sys.input_labels)}; give "
             "them the same names, or pass the matrix gain.gain for the last inputs of sys"
         )
-    return np.array([sys.input_index[name] for name in drives])
+    return np.array([place[name] for name in drives])
 
 
 def _order(ours: Sequence[str], theirs: Sequence[str], kind: str) -> Array:

@@ -7,14 +7,17 @@ from control import StateSpace
 from .._base.memory import Limits
 from .._loop.ports import Ports
 from .._loop.task import Task
+from .._spec.model import Model
 from .family import Family
+from .models import sampled_systems
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A task, with what a stored result does not keep: the user's own systems, and any parametrized model.
 
-    `systems` start with the nominal one. `constant` says that the parameters do not change in time.
+    `systems` start with the nominal one, and are approximants where `models` has a model in the same place.
+    `constant` says that the parameters do not change in time.
     """
 
     task: Task
@@ -22,6 +25,7 @@ class Problem:
     family: Family | None
     constant: bool
     limits: Limits
+    models: tuple[Model | None, ...] = ()
 
     @property
     def has_own_matrices(self) -> bool:
@@ -31,7 +35,16 @@ class Problem:
     @property
     def ports(self) -> Ports:
         """What a requirement may refer to."""
-        return Ports(self.task, self.systems, self.family.systems if self.family else lambda count: ())
+        return Ports(self.task, self.systems, self._sampled)
+
+    def approximated(self, order: int) -> "Problem":
+        """Return the problem whose matrices hold Padé approximants of this order for any dead times."""
+        return replace(self, task=replace(self.task, plants=self.task.plants.approximated(order)))
+
+    def _sampled(self, count: int) -> list[StateSpace]:
+        if self.family:
+            return self.family.systems(count)
+        return [system for model in self.models if model for system in sampled_systems(model, count)]
 
     def covered_again(self) -> "Problem":
         """Return the problem with a cover that holds the plants that the last one was found to miss."""

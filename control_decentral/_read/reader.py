@@ -15,13 +15,23 @@ from .weights import read_cost
 
 
 class Reader:
-    """Reads systems that are laid out alike, and have the states of `sys`."""
+    """Reads systems that are laid out alike, and have the states of `sys`.
+
+    With `finite_cost`, it refuses those whose cost is infinite under every controller.
+    """
 
     def __init__(
-        self, sys: StateSpace, controls: tuple[int, ...], nmeas: int, weights: Any, transfer: bool
+        self,
+        sys: StateSpace,
+        controls: tuple[int, ...],
+        nmeas: int,
+        weights: Any,
+        transfer: bool,
+        finite_cost: bool = True,
     ) -> None:
         self.sys, names = sys, control_names(sys, controls)
         Q, R, N = weights
+        self.finite_cost = finite_cost
         self._cost = read_cost(Q, R, N, sys.output_labels if transfer else sys.state_labels, names)
         self.layout = Layout(sys.ninputs, controls, nmeas, self._cost.weights if self._cost else {}, transfer)
         self._w, self._u = _selection(self.layout.disturbances), _selection(controls)
@@ -41,8 +51,11 @@ class Reader:
                 f"nmeas={nmeas}); add some, or give the weights Q and R"
             )
 
-    def plant(self, system: StateSpace, name: str, dense: bool = False) -> Plant:
-        """Return a copy of a system's blocks: sparse if it is large and mostly zero, unless `dense`."""
+    def plant(self, system: StateSpace, name: str, dense: bool = False, ports: int = 0) -> Plant:
+        """Return a copy of a system's blocks: sparse if it is large and mostly zero, unless `dense`.
+
+        Its last states may be `ports`, which are not disturbed, read or weighed.
+        """
         n, first = system.nstates, system.noutputs - self.layout.nmeas
         as_sparse = not dense and n >= LARGE and np.count_nonzero(system.A) < SPARSE_SHARE * n**2
 
@@ -55,35 +68,41 @@ class Reader:
             return result
 
         A, B2 = copy(system.A, "A"), copy(system.B[:, self._u], "B")
-        identity = sparse.eye_array(n, format="csr") if as_sparse else np.eye(n)
+        identity = sparse.eye_array(n, format="csr") if as_sparse else np.eye(n - ports, n)
         B1 = (
             copy(system.B[:, self._w], "B")
             if self.layout.disturbances
             else B2
             if self.layout.transfer
-            else identity
+            else in_form(identity.T, as_sparse)
         )
 
         def rows(chosen: slice) -> tuple[Matrix, Matrix, Matrix]:
             C, direct = copy(system.C[chosen], "C"), copy(system.D[chosen][:, self._u], "D")
             if self.layout.disturbances:
                 return C, copy(system.D[chosen][:, self._w], "D"), direct
-            return C, direct if self.layout.transfer else zeros(C.shape[0], n, A), direct
+            return C, direct if self.layout.transfer else zeros(C.shape[0], n - ports, A), direct
 
-        measured = identity, zeros(n, B1.shape[1], A), zeros(n, B2.shape[1], A)
+        measured = identity, zeros(n - ports, B1.shape[1], A), zeros(n - ports, B2.shape[1], A)
         if self.layout.nmeas:
             measured = rows(slice(first, None))
         if self._cost is None:
             outputs = rows(slice(first))
         else:
             C, D = in_form(self._cost.C, as_sparse), in_form(self._cost.D, as_sparse)
-            outputs = C, zeros(C.shape[0], B1.shape[1], A), D
             if self.layout.transfer:
                 outputs = C @ measured[0], C @ measured[1], C @ measured[2] + D
+            else:
+                outputs = C @ identity if ports else C, zeros(C.shape[0], B1.shape[1], A), D
         plant = Plant(A, B1, B2, *outputs, *measured)
-        if not system.dt and not self.sys.dt and nonzeros(plant.D11):
-            raise ValueError(self._infinite_norm(plant, name))
+        if not system.dt:
+            self.require_finite_cost(plant, name)
         return plant
+
+    def require_finite_cost(self, plant: Plant, name: str) -> None:
+        """Refuse a plant that passes white noise straight to z, if the cost has to be finite."""
+        if self.finite_cost and not self.sys.dt and nonzeros(plant.D11):
+            raise ValueError(self._infinite_norm(plant, name))
 
     def _infinite_norm(self, plant: Plant, name: str) -> str:
         (output, *_), (column, *_) = plant.D11.nonzero()

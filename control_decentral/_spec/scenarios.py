@@ -8,6 +8,7 @@ from control import LTI, StateSpace, TransferFunction
 
 from .._base.checks import counted
 from .._base.wrapper import Wrapper
+from .model import Model
 
 
 class Scenarios(Wrapper[dict[str, Any]]):
@@ -15,9 +16,9 @@ class Scenarios(Wrapper[dict[str, Any]]):
 
     Parameters
     ----------
-    systems : iterable of StateSpace or TransferFunction, or a dict from names to such systems
+    systems : iterable of StateSpace, TransferFunction or Model, or a dict from names to such systems
         Each has the inputs and outputs of the nominal plant, which belongs to the set too. Under output
-        feedback, each may have its own order.
+        feedback, each may have its own order. A `Model` brings its own parameters.
 
     Notes
     -----
@@ -32,8 +33,8 @@ class Scenarios(Wrapper[dict[str, Any]]):
     <Scenarios: 2 systems>
     """
 
-    def __init__(self, systems: Iterable[LTI] | Mapping[str, LTI]) -> None:
-        if isinstance(systems, LTI | str) or not isinstance(systems, Iterable):
+    def __init__(self, systems: Iterable[LTI | Model] | Mapping[str, LTI | Model]) -> None:
+        if isinstance(systems, LTI | Model | str) or not isinstance(systems, Iterable):
             kind = type(systems).__name__
             raise TypeError(
                 f"systems of Scenarios must be a list or a dict of systems, but is of type {kind}"
@@ -50,12 +51,16 @@ class Scenarios(Wrapper[dict[str, Any]]):
         if not named:
             raise ValueError("systems of Scenarios is empty; give at least one, or None for no uncertainty")
         for name, system in named.items():
-            if not isinstance(system, StateSpace | TransferFunction):
+            if not isinstance(system, StateSpace | TransferFunction | Model):
                 raise TypeError(
-                    f"systems of Scenarios must each be a StateSpace or a TransferFunction, but {name} is of "
+                    f"systems of Scenarios must each be a StateSpace, a TransferFunction or a Model, but "
+                    f"{name} is of "
                     f"type {type(system).__name__}"
                 )
-        self._record = {name: system.copy(system.name) for name, system in named.items()}
+        self._record = {
+            name: system if isinstance(system, Model) else system.copy(system.name)
+            for name, system in named.items()
+        }
 
     def __repr__(self) -> str:
         return f"<Scenarios: {counted(len(self._record), 'system')}>"
