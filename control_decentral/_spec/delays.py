@@ -1,74 +1,155 @@
 """Delays on the elements of a transfer matrix."""
 
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
-from control import ControlDimension, TransferFunction, pade
-from numpy.typing import ArrayLike
+from control import ControlDimension, StateSpace, TransferFunction, pade
 
 from .._base.arrays import Array
-from .._base.checks import finite, whole_number
+from .._base.checks import finite
 from .._base.labelled import aligned
+from .._realize.models import expression as ex
+from .model import Model, as_model, joined, parts_of, require_order, transfer
+from .symbols import delay
 
-#: Past this order, the rounding of a Pade approximant's coefficients outweighs what the order adds.
-_HIGHEST_ORDER = 20
 #: Each sample of a delay becomes a state.
 _MOST_SAMPLES = 10_000
 #: How far a number of samples may be from a whole one, relative to its size.
 _ROUNDING = 1e-9
+#: The attribute in which an approximant keeps its true elements. It holds plain arrays, so that the
+#: TransferFunction can be unpickled without this package.
+_MEMORY = "_true_delays"
 
 
-def with_delays(G: TransferFunction, delays: ArrayLike, order: int = 3) -> TransferFunction:
+@overload
+def with_delays(G: TransferFunction, delays: Any, order: int = 3) -> TransferFunction: ...
+@overload
+def with_delays(G: TransferFunction | StateSpace | Model, delays: Any, order: None) -> Model: ...
+def with_delays(G: Any, delays: Any, order: int | None = 3) -> Any:
     """Return a transfer matrix with a delay on each element.
 
-    In continuous time, each element is multiplied by ``control.pade(delay, order)``. The guarantees of a
-    design are for that rational model. In discrete time the delays are exact.
+    With ``order=None`` the delays are exact. Otherwise each element is multiplied by
+    ``control.pade(delay, order)``, and the guarantees of a design are for that rational model; the call warns
+    if the true delays break them. In discrete time the delays are always exact.
 
     Parameters
     ----------
     G : control.TransferFunction
-        The plant without its delays.
+        The plant without its delays. With ``order=None``, also a `control.StateSpace` or a `Model`.
     delays : float or array_like
         One delay for all elements, or a matrix with a row for each output and a column for each input, in
         the time unit of `G`. In discrete time each must be a whole number of sampling periods, at most
         10,000; with ``dt=True`` they count samples. The labels of a pandas table are matched to the signals.
-    order : int, optional
+        With ``order=None`` a delay may be whatever `delay` takes, such as an `Uncertain`.
+    order : int or None, optional
         The order of the Pade approximants, from 1 to 20. Each delay adds that many states.
 
     Returns
     -------
-    control.TransferFunction
-        With the signal names and the time base of `G`.
+    control.TransferFunction or Model
+        With the signal names and the time base of `G`. It is a `Model` if `order` is None.
 
     Examples
     --------
     >>> import control as ct
+    >>> with_delays(ct.tf(1, [1, 1]), 2, order=None)
+    <Model: 'u[0]' -> 'y[0]'; 1 dead time>
     >>> with_delays(ct.tf(1, [1, 1]), 2, order=1).den[0][0]
     array([1., 2., 1.])
     """
-    if not isinstance(G, TransferFunction):
+    if not isinstance(G, TransferFunction | StateSpace | Model) or not (
+        order is None or isinstance(G, TransferFunction)
+    ):
         raise TypeError(
             f"G must be a control.TransferFunction, but is of type {type(G).__name__}; "
-            "build one with control.tf"
+            "build one with control.tf. With order=None it may also be a StateSpace or a Model"
         )
-    if whole_number(order, "order", least=1) > _HIGHEST_ORDER:
-        raise ValueError(f"order must be at most {_HIGHEST_ORDER}, but is {order}; 3 to 5 usually suffices")
+    if order is None:
+        return _exact(as_model(G, "G"), delays)
+    require_order(order)
+    if _is_symbolic(delays):
+        raise TypeError("delays holds a Model, such as an Uncertain, which needs order=None")
     times = _read_delays(delays, G)
     if G.dt:
         times = _samples(times, G.dt)
     numerators, denominators = np.empty(times.shape, dtype=object), np.empty(times.shape, dtype=object)
-    for place, delay in np.ndenumerate(times):
-        top, bottom = ([1.0], np.eye(1, delay + 1)[0]) if G.dt else _approximant(float(delay), order)
+    for place, time in np.ndenumerate(times):
+        top, bottom = ([1.0], np.eye(1, time + 1)[0]) if G.dt else _approximant(float(time), order)
         numerators[place] = np.convolve(G.num_array[place], top)
         denominators[place] = np.convolve(G.den_array[place], bottom)
     # A static G has no time base of its own, but an approximant is in continuous time.
     dt = 0 if G.dt is None and times.any() else G.dt
-    return TransferFunction(numerators, denominators, dt, inputs=G.input_labels, outputs=G.output_labels)
+    result = TransferFunction(numerators, denominators, dt, inputs=G.input_labels, outputs=G.output_labels)
+    rational, earlier = _remembered(G) or (_coefficients(G), 0)
+    if not dt and np.any(times + earlier):
+        setattr(result, _MEMORY, (_coefficients(result), rational, times + earlier))
+    return result
 
 
-def _read_delays(delays: Any, G: TransferFunction) -> Array:
+def with_true_delays(G: Any) -> Model | None:
+    """Return the model that a result of `with_delays` approximates, and None for any other system."""
+    memory = _remembered(G)
+    if memory is None:
+        return None
+    rational = TransferFunction(*memory[0], 0, inputs=G.input_labels, outputs=G.output_labels)
+    return with_delays(rational, memory[1], order=None)
+
+
+def _remembered(G: Any) -> tuple[list[Any], Array] | None:
+    """Return an approximant's coefficients without the delays, and the delays, unless it has been edited."""
+    given, *memory = getattr(G, _MEMORY, [None])
+    return (memory[0], memory[1]) if memory and given == _coefficients(G) else None
+
+
+def _coefficients(G: TransferFunction) -> list[Any]:
+    return [[[each.tolist() for each in row] for row in part] for part in (G.num_array, G.den_array)]
+
+
+def _exact(G: Model, delays: Any) -> Model:
+    if _is_symbolic(delays):
+        given = as_model(delays, "delays")
+        scalars = ex.split(transfer(given))
+        # A vector of delays is a row, whichever way G lies.
+        index = np.arange(given.noutputs * given.ninputs).reshape(given.shape)
+        index = _fitted(index.squeeze() if 1 in G.shape or index.size == 1 else index, G)
+        nodes = [scalars.get(divmod(k, given.ninputs), ex.constant(0.0)) for k in index.ravel().tolist()]
+        factors = [transfer(delay(joined(node, [given]))) for node in nodes]
+        operands = [G, given]
+    else:
+        times = _read_delays(delays, G)
+        if G.dt:
+            _samples(times, G.dt)
+        factors, operands = [transfer(delay(time)) for time in times.ravel().tolist()], [G]
+    node, (rows, columns) = transfer(G), G.shape
+    by_input, by_output = factors[:columns], factors[::columns]
+    if factors == by_input * rows:
+        node = ex.multiplied(node, ex.diagonal(by_input))
+    elif factors == [each for each in by_output for _ in range(columns)]:
+        node = ex.multiplied(ex.diagonal(by_output), node)
+    else:
+        elements = ex.split(node).items()
+        node = ex.assembled(
+            G.shape, [(i, j, ex.multiplied(factors[i * columns + j], g)) for (i, j), g in elements]
+        )
+    return joined(node, operands, parts_of(G).inputs, parts_of(G).outputs)
+
+
+def _is_symbolic(delays: Any) -> bool:
+    if isinstance(delays, list | tuple) or (isinstance(delays, np.ndarray) and delays.dtype == object):
+        return any(map(_is_symbolic, delays.flat if isinstance(delays, np.ndarray) else delays))
+    return isinstance(delays, Model)
+
+
+def _read_delays(delays: Any, G: TransferFunction | Model) -> Array:
+    times = _fitted(finite(aligned(delays, "delays", G.output_labels, G.input_labels), "delays"), G)
+    if times.min() < 0:
+        raise ValueError(f"delays has the negative entry {times.min():.6g}; a delay must be at least 0")
+    return times
+
+
+def _fitted(times: Array, G: TransferFunction | Model) -> Array:
+    """Return an entry for each element."""
     shape = (G.noutputs, G.ninputs)
-    times = finite(aligned(delays, "delays", G.output_labels, G.input_labels), "delays")
     if times.ndim == 0 or (times.ndim == 1 and min(shape) == 1 and len(times) == max(shape)):
         times = np.resize(times, shape)
     if times.shape != shape:
@@ -76,8 +157,6 @@ def _read_delays(delays: Any, G: TransferFunction) -> Array:
             f"delays has shape {times.shape}, but G has (outputs, inputs) = {shape}; give a matrix of that "
             "shape, or one delay for all elements"
         )
-    if times.min() < 0:
-        raise ValueError(f"delays has the negative entry {times.min():.6g}; a delay must be at least 0")
     return times
 
 
@@ -98,11 +177,11 @@ def _samples(times: Array, dt: float) -> Array:
     return whole.astype(int)
 
 
-def _approximant(delay: float, order: int) -> tuple[list[float], list[float]]:
+def _approximant(time: float, order: int) -> tuple[list[float], list[float]]:
     # The coefficients grow like (order / delay)^order, and their squares must stay within the floats.
-    if delay and order * abs(np.log10(delay) - np.log10(order)) > 140:
+    if time and order * abs(np.log10(time) - np.log10(order)) > 140:
         raise ValueError(
-            f"delays has the entry {delay:.3g}, whose approximant of order {order} has coefficients out of "
+            f"delays has the entry {time:.3g}, whose approximant of order {order} has coefficients out of "
             "range; change the unit of time or lower the order, or set a negligible delay to 0"
         )
-    return pade(delay, order)
+    return pade(time, order)

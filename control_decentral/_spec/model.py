@@ -19,11 +19,18 @@ from .._loop.realization import Parameter, Realization, closed_ports
 from .._realize.models import expression as ex
 from .._realize.models.diagram import RealizationError, zero_division
 from .._realize.models.expression import DeadTime, Node, Symbol
-from .._realize.models.realize import Response, at_values, expression_of, realized, realized_with_states
+from .._realize.models.realize import (
+    Response,
+    at_values,
+    expression_of,
+    realized,
+    realized_samples,
+    realized_with_states,
+)
 from .._realize.models.wiring import degree
 
 #: Past this order, the rounding of a Pade approximant's coefficients outweighs what the order adds.
-HIGHEST_ORDER = 20
+_HIGHEST_ORDER = 20
 
 
 class Parts(NamedTuple):
@@ -197,10 +204,7 @@ class Model:
 
     def pade(self, order: int = 3) -> StateSpace:
         """Return a StateSpace at the nominal values, with a Padé approximant of this order for each delay."""
-        if whole_number(order, "order", least=1) > HIGHEST_ORDER:
-            raise ValueError(
-                f"order must be at most {HIGHEST_ORDER}, but is {order}; 3 to 5 usually suffices"
-            )
+        require_order(order)
         nominal = realization(self._nominal, "the model")
         try:
             matrices = [each[0] for each in closed_ports(*nominal[:5], np.zeros((1, 0)), order)]
@@ -208,7 +212,25 @@ class Model:
             raise ValueError(
                 f"with approximants of order {order}, a loop has a direct gain of 1; try the next order"
             ) from None
-        return self._state_space(matrices, self.dt, "pade")
+        added = [f"pade[{k}]" for k in range(len(matrices[0]) - nominal.order)]
+        return self._state_space(matrices, self.dt, self.state_labels and self.state_labels + added)
+
+    def sample(self, dt: float) -> StateSpace:
+        """Return a StateSpace at the nominal values, behind a zero-order hold.
+
+        It is exact for delays that lie outside any loop, whether or not they are whole sampling periods.
+        Each period of a delay becomes a state. A delay inside a loop is refused.
+        """
+        if self.dt:
+            raise ValueError(f"the model is already in discrete time, with dt={self.dt}")
+        if dt is True or real_number(dt, "dt") <= 0:
+            raise ValueError(f"dt must be a positive sampling period, but is {dt}")
+        nominal, dt = realization(self._nominal, "the model"), real_number(dt, "dt")
+        if not nominal.blocks.delays:
+            held = StateSpace(*nominal[:4], 0, remove_useless_states=False).sample(dt)
+            return self._state_space([held.A, held.B, held.C, held.D], dt, self.state_labels)
+        with refusals("the model"):
+            return self._state_space(realized_samples(nominal, dt)[:4], dt, None)
 
     def __neg__(self) -> "Model":
         return -1 * self
@@ -344,12 +366,7 @@ class Model:
     def _response(self) -> Response:
         return Response(transfer(self._nominal), self.dt)
 
-    def _state_space(self, matrices: Sequence[Array], dt: Any, stem: str) -> StateSpace:
-        """Return matrices with the model's names. Further states than its own are named after the stem."""
-        own = self._parts.states
-        states = (
-            None if own is None else [*own, *(f"{stem}[{k}]" for k in range(len(matrices[0]) - len(own)))]
-        )
+    def _state_space(self, matrices: Sequence[Array], dt: Any, states: list[str] | None) -> StateSpace:
         names = {"inputs": self.input_labels, "outputs": self.output_labels}
         names |= {"states": states} if states else {}
         return StateSpace(*matrices, dt, **names, remove_useless_states=False)
@@ -427,7 +444,7 @@ def as_model(value: Any, name: str) -> Model:
     if isinstance(value, float | int):
         return Model(Parts(ex.scalar([], real_number(value, name)), {}))
     is_nested = isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object)
-    entries = _entries(value, name) if is_nested else value
+    entries = entries_of(value, name) if is_nested else value
     symbolic = {}
     if is_nested:
         for k, entry in enumerate(entries.ravel().tolist()):
@@ -449,6 +466,12 @@ def real_number(value: Any, name: str) -> float:
     if array.size != 1:
         raise TypeError(f"{name} must be one number, but has shape {array.shape}")
     return array.item()
+
+
+def require_order(order: Any) -> None:
+    """Refuse an order that no Padé approximant should have."""
+    if whole_number(order, "order", least=1) > _HIGHEST_ORDER:
+        raise ValueError(f"order must be at most {_HIGHEST_ORDER}, but is {order}; 3 to 5 usually suffices")
 
 
 def described(parameter: Parameter) -> str:
@@ -501,7 +524,7 @@ def _from_system(system: StateSpace | TransferFunction, name: str) -> Model:
     return Model(Parts(ex.assembled(shape, elements), {}, system.dt, inputs, outputs))
 
 
-def _entries(value: Any, name: str) -> Array:
+def entries_of(value: Any, name: str) -> Array:
     """Return a copy of nested lists as an array of objects, without looking into the systems among them."""
     rows = value.tolist() if isinstance(value, np.ndarray) else value
     if not isinstance(rows, list | tuple):

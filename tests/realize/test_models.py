@@ -3,6 +3,7 @@
 import control as ct
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 import control_decentral as cd
 from control_decentral import block, delay, s
@@ -128,3 +129,63 @@ def test_states_ports_and_delays_are_as_few_as_needed(name):
     assert counts(model) == expected
     values = {each: np.mean(ends) * 1.05 for each, ends in model.ranges.items()}
     assert np.allclose(value(realization(model, "G"), 0.3 + 1j, values), model.at(**values)(0.3 + 1j, False))
+
+
+def in_units(time):
+    """Models with a redundant unstable or marginal mode that no realization avoids, and that mode."""
+    x, d = s * time, lambda t: delay(t * time)
+    rank_one = block([[d(1), 1e6 * d(2)], [1e-6 * d(3), d(7)]])
+    return [
+        ((1 - d(1)) / x, 0),
+        (k * (0.3 * d(2) - 0.1 * 3 * d(1)) / (x * (lag * x + 1)), 0),
+        (rank_one / x, 0),
+        (block([[rank_one[i, j] / x for j in range(2)] for i in range(2)]), 0),
+        ((1 - np.e * d(1)) / ((z * time - 1) * (z * time + 2)), 1 / time),
+        ((1 - d(2 * np.pi)) / (x**2 + 1), 1j / time),
+        (((x + 1) / (x + 2)).feedback((1 - d(1)) / x), 0),
+    ]
+
+
+@pytest.mark.parametrize("time", [1e-3, 1, 1e4])
+def test_a_mode_that_only_the_delays_cancel_is_refused_by_its_pole(time):
+    for model, pole in in_units(time):
+        with pytest.raises(ValueError, match="factor it out") as caught:
+            realization(model, "G")
+        assert complex(str(caught.value).split("pole at ")[1].split()[0]) == pytest.approx(pole, rel=1e-5)
+
+
+@pytest.mark.parametrize("time", [1e-3, 1e4])
+def test_a_mode_that_nearly_cancels_stays(time):
+    x = s * time
+    assert counts((1 - (1 - 1e-9) * delay(time)) / x) == (1, 0, 1)
+    assert counts((x - 1 - 1e-9) * delay(30 * time) / (x - 1) / (x + 1)) == (2, 0, 1)
+    assert counts(block([[1e6 / (x - 1)], [1e-6 / (x - 1 - 1e-9)]])) == (2, 0, 0)
+
+
+def held_steps(terms, times):
+    """The step response of a sum of delayed rational systems."""
+    total = np.zeros(len(times))
+    for system, dead_time in terms:
+        S = ct.ss(system)
+        whole = np.block([[S.A, S.B], [np.zeros((1, S.nstates + 1))]])
+        late = times - dead_time > -1e-9
+        total[late] += [(np.c_[S.C, S.D] @ expm(whole * (t - dead_time)))[0, -1] for t in times[late]]
+    return total
+
+
+@pytest.mark.parametrize("dt", [0.1, 0.4, 0.7, 5])
+def test_samples_are_exact_wherever_the_delays_stand(dt):
+    first, second = (z + 3) / (z**2 + z), (2 * z + 1) / (z + 0.5) ** 2
+    middle = block([[1, delay(0.3)], [delay(1.1) * second, 0]]) * block([[delay(0.25) * first], [2 * first]])
+    G = block([[middle], [delay(0.9)]]).sample(dt)
+    times = dt * np.arange(12)
+    expected = [[(first, 0.25), (2 * first, 0.3)], [(first * second, 1.35)], [(ct.tf(1, 1), 0.9)]]
+    found = ct.step_response(G, times).outputs[:, 0]
+    assert np.allclose(found, [held_steps(each, times) for each in expected], rtol=1e-9, atol=1e-10)
+    assert (abs(G.poles() - 1) < 1e-6).sum() == 1
+
+
+def test_a_delay_in_a_loop_has_no_exact_samples():
+    with pytest.raises(ValueError, match="inside a loop"):
+        L.feedback().sample(0.1)
+    assert (L.feedback().at(dead=0) * delay(0.25)).sample(0.1).nstates == 5

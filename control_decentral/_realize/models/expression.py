@@ -320,6 +320,17 @@ def picked(node: Node, rows: Sequence[int], columns: Sequence[int]) -> Node:
     return _in_series(selection(rows, node.shape[0]), _in_series(node, placement(columns, node.shape[1])))
 
 
+def split(node: Node) -> dict[tuple[int, int], Node]:
+    """Return the scalars of a matrix by their rows and columns. Those that are zero may be left out."""
+    if not isinstance(node, Table):
+        return {(i, j): picked(node, [i], [j]) for i, j in np.ndindex(node.shape)}
+    terms: dict[tuple[int, int], dict[Monomial, Entries]] = defaultdict(dict)
+    for monomial, entries in node.terms.items():
+        for place, value in entries.items():
+            terms[place][monomial] = {(0, 0): value}
+    return {place: Table((1, 1), each) for place, each in terms.items()}
+
+
 def factored(node: Node) -> tuple[float, Monomial]:
     """Return a scalar as a coefficient and factors.
 

@@ -1,6 +1,7 @@
 """From an expression to a Realization and back, and to its response."""
 
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -24,8 +25,10 @@ from .expression import (
     substituted,
     total,
 )
+from .hidden import hidden_pole
 from .posedness import require_well_posed
 from .reduction import System
+from .sampling import sampled
 from .wiring import Layout, highest_derivative, wired
 
 #: The most states and ports of a realization. Its dense matrix then takes 128 MB.
@@ -42,21 +45,32 @@ class ImproperError(RealizationError):
 
 def realized(node: Node, parameters: Sequence[Parameter], dt: Any) -> Realization:
     """Return a realization with few blocks, in which no unstable or marginal mode is redundant."""
-    candidates = _candidates(_in_samples(node, dt), poles_first=False)
-    if not candidates:
-        raise ImproperError(
-            "is improper: its gain grows without bound with the frequency; give each derivative a filter"
-            if not dt
-            else "is improper: its output would come before its input; delay it"
-        )
-    result = _realization(candidates[0], parameters, 0)
-    require_well_posed(result)
-    return result
+    pole = None
+    for system in _candidates(_in_samples(node, dt)):
+        result = _realization(system, parameters, 0)
+        require_well_posed(result)
+        pole = hidden_pole(result, bool(dt))
+        if pole is None:
+            return result
+    if pole is None:
+        cause = "its output would come before its input; delay it" if dt else "give each derivative a filter"
+        raise ImproperError(f"is improper: {cause}")
+    shown = f"{pole.real:.6g}" if abs(pole.imag) <= 1e-6 * abs(pole) else f"{pole:.6g}"
+    raise RealizationError(
+        f"has an unstable or marginal pole at {shown} that cancels, or that several terms share, in such a "
+        "way that it cannot be realized once; factor it out, as in block([[delay(1), delay(2)]]) / s, or "
+        "move it a little into the stable region"
+    )
+
+
+def realized_samples(realization: Realization, dt: float) -> Realization:
+    """Return the exact samples of a realization without parameters, behind a zero-order hold."""
+    return _realization(_candidates(sampled(realization, dt))[0], (), 0)
 
 
 def realized_with_states(matrix: Node, order: int, parameters: Sequence[Parameter]) -> Realization:
     """Return the realization of [[A, B], [C, D]], whose first `order` rows and columns stay its states."""
-    result = _realization(_candidates(matrix, poles_first=False)[0], parameters, order)
+    result = _realization(_candidates(matrix)[0], parameters, order)
     require_well_posed(result)
     return result
 
@@ -153,10 +167,11 @@ def _in_samples(node: Node, dt: Any) -> Node:
     return substituted(node, replacements) if replacements else node
 
 
-def _candidates(node: Node, poles_first: bool) -> list[System]:
-    """Return the proper systems among those of the expression and of its transpose, the smallest first."""
+def _candidates(node: Node) -> list[System]:
+    """Return the proper systems that the layouts give, the smallest first."""
     found, degrees = [], dict[Node, int]()
-    for transposed in False, True:
+    is_mixed = node.is_dynamic and len(node.atoms) > 1
+    for poles_first, transposed in product((False, True)[: 1 + is_mixed], (False, True)):
         system = wired(node, Layout(transposed, poles_first), degrees)
         inputs = node.shape[0 if transposed else 1]
         if not highest_derivative(system, inputs):
