@@ -1,5 +1,6 @@
 """A table or a series with labels, such as those of pandas, is put into the order of the signals."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -17,7 +18,8 @@ def aligned(value: Any, name: str, rows: Sequence[str], columns: Sequence[str] |
     """Return a labelled table or series as an array in the order of the signals, and anything else as it is.
 
     Without `columns`, a table's columns are matched to `rows` too. A series is matched to `rows`, unless it
-    stands for the only row of a matrix. An axis with the default labels 0, 1, ... counts by position.
+    stands for the only row of a matrix. An axis with the default labels 0, 1, ... counts by position, and
+    so does one whose signals have no names.
     """
     down, across = labels_of(value)
     if down is None and across is None:
@@ -64,7 +66,7 @@ def all_labels_of(value: Any) -> tuple[Names, Names]:
 
 def order(labels: Names, signals: Sequence[Any], name: str, kind: str) -> Array | slice:
     """Return where each signal stands among the labels. `kind` is what a message calls one of these."""
-    if labels is None:
+    if labels is None or is_positional(labels, signals):
         return slice(None)
     require_distinct(labels, name, kind)
     position, known = {label: index for index, label in enumerate(labels)}, set(signals)
@@ -77,6 +79,15 @@ def order(labels: Names, signals: Sequence[Any], name: str, kind: str) -> Array 
     if missing := [signal for signal in signals if signal not in position]:
         raise ValueError(f"{name} lacks the {kind}{'s' * (len(missing) > 1)} {listing(missing)}; give each")
     return np.array([position[signal] for signal in signals], dtype=int)
+
+
+def is_positional(labels: Names, signals: Sequence[Any]) -> bool:
+    """Whether labels count by position, since the signals have no names but python-control's defaults."""
+
+    def is_default(name: Any) -> bool:
+        return isinstance(name, str) and re.fullmatch(r"[uxy]\[\d+\]", name) is not None
+
+    return all(map(is_default, signals)) and not any(map(is_default, labels or ()))
 
 
 def require_distinct(labels: Names, name: str, kind: str) -> None:

@@ -21,12 +21,15 @@ _NOISE_STRETCHES = (1e-7, 1e-4, 1e-2)
 _NOISE_SAFETY = 16
 #: What a long stretch shows is noise only up to this fraction of the entry. More is a ripple of the model.
 _MOST_NOISE = 3e-5
+#: An entry is a staircase if it takes this many values, which are rough or the second share of its spread
+#: apart, and if so many points can be moved by the last share of the ranges without changing it.
+_MANY_STEPS, _COARSE, _NUDGES, _NUDGE = 8, 1e-3, 12, 1e-9
 
 
 class Gauge:
     """The `size`, `spread`, `rounding` and `noise` of each entry, from some first rows and a few probes."""
 
-    def __init__(self, model: Moving, rows: Array, rng: np.random.Generator) -> None:
+    def __init__(self, model: Moving, points: Array, rows: Array, rng: np.random.Generator) -> None:
         self._model, self._first = model, rows[0]
         self._least, self._most = rows.min(axis=0), rows.max(axis=0)
         self.size = self.size_of(rows)
@@ -40,6 +43,8 @@ class Gauge:
         # A long stretch may have met a resonance, but hardly at most places.
         coarse = np.median(longer, axis=1).max(axis=0)
         self.noise = self.rounding + np.maximum(short.max(axis=0), np.minimum(coarse, self.most_noise))
+        #: The height of an entry's steps, where the model rounds it more coarsely than noise; else zero.
+        self.steps = self._steps(points, rows, coarse > self.most_noise)
 
     @property
     def spread(self) -> Array:
@@ -77,6 +82,19 @@ class Gauge:
         nominal = self._model.nominal
         steady = np.where(abs(nominal - self._first) <= self.noise, nominal, self._first)
         return np.where(self.spread <= self.noise, steady, rows)
+
+    def _steps(self, points: Array, rows: Array, is_rough: Array) -> Array:
+        """Return the height of a step for each entry that takes many values, and is flat around each."""
+        gaps, steps = np.diff(np.sort(rows, axis=0), axis=0), np.zeros(rows.shape[1])
+        least = np.where(gaps > 0, gaps, np.inf).min(axis=0)
+        is_stepped = (is_rough | (least > _COARSE * self.spread)) & ((gaps > 0).sum(axis=0) >= _MANY_STEPS)
+        if is_stepped.any():
+            some = slice(None, None, len(points) // _NUDGES)
+            nudged = points[some] + _NUDGE * ((self._model.low + self._model.high) / 2 - points[some])
+            is_stepped &= (self._model.rows(nudged) == rows[some]).all(axis=0)
+        for entry in np.flatnonzero(is_stepped):
+            steps[entry] = np.quantile(gaps[gaps[:, entry] > 0, entry], 0.9)
+        return steps
 
     def _roughness(self, stretch: float, rng: np.random.Generator) -> Array:
         """Return a bound on the noise, shaped (places, entries), from stretches of this length."""

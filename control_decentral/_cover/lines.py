@@ -128,6 +128,8 @@ class _Resolver:
             surprise = abs(self.model.rows(self.base) - rows[0] - weights @ (rows - rows[0]))
             shares, misfit = np.r_[shares, self.anchor], np.vstack([misfit, surprise / 4])
             self.gauge.see(self.model.rows(self.base[None]))
+        # Each stair is no feature of its own. The hull still has to hold every probe.
+        misfit = np.maximum(misfit - 2 * self.gauge.steps, 0)
         size, worst = self.gauge.size_of(rows), misfit.max(axis=0)
         failed = worst > self.gauge.tolerance(size, min(_STRICT / (end - start), _LENIENT))
         # A misfit that passes may still point the way to a peak that lies off this line.

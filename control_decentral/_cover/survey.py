@@ -58,11 +58,12 @@ class Survey:
         inner = model.draw(self.rng, 3 * _SCATTERED // 4)
         self.scattered = np.vstack([inner, model.draw(self.rng, _SCATTERED // 4, _AT_ENDS)])
         self.points, self.rows = self.scattered, model.rows(self.scattered)
-        self.gauge = Gauge(model, np.vstack([self.corner_rows, self.rows]), self.rng)
+        first = np.vstack([self.corners, self.points]), np.vstack([self.corner_rows, self.rows])
+        self.gauge = Gauge(model, *first, self.rng)
 
         self._lines: list[Line] = []
         self.included: list[Array] = []
-        self.curved, self.rough, self.jumps = np.zeros_like(model.free), False, False
+        self.curved, self.rough, self.jumps = np.zeros_like(model.free), False, bool(self.gauge.steps.any())
         self.affine, self.idle = np.ones_like(model.free), ~model.free
         self.scales: list[AxisScale] = [LINEAR for _ in model.names]
         for k in self._free:

@@ -35,8 +35,10 @@ from .._prove.large import is_large
 from .._prove.prover import Finding
 from .._read.describe import describe_like
 from .._read.problem import Problem
-from .._spec.requirements import Goal, Requirement
+from .._spec.requirements import Goal, Requirement, read_requirements
+from .._spec.robustness import Margins
 from .centralized import QUICK_STATES, STATES, centralized_cost
+from .explain.coefficients import require_telling_coefficients
 from .explain.diagnosis import place_name
 from .large import numbers_held
 from .proofs import Proofs
@@ -144,6 +146,8 @@ def _assess(
     if worst.cost == np.inf:
         unstable = _surely_unstable(problem, controller, worst.place, run)
         worst, doubtful = worst._replace(place=unstable or worst.place), unstable is None
+        if unstable:
+            require_telling_coefficients(problem, controller, unstable)
     if doubtful and nominal.cost == np.inf:
         # The search's quick costs cannot tell a pole on the boundary from one beside it.
         corners, interior = np.full(len(corners), np.inf), np.full(len(interior), np.inf)
@@ -172,6 +176,10 @@ def _assess(
             verified.joined([found.verified]) if verified and found.verified else verified,
             [*places, reached.place],
         )
+    if problem.family and worst.cost < np.inf:
+        # The black box is not kept, so the plant with the least margins is found now, and joins the samples.
+        (margins,) = read_requirements(Margins(6), problem.ports)
+        places.append(worst_figure(margins, controller, own_regions(problem)[:1], run.remaining).place)
     run.note(finding.note if verified else "")
     plant, member = worst.place.plant, _member(task, worst.place)
     facts = Assessment(

@@ -8,7 +8,7 @@ from control import ControlDimension, InputOutputSystem, StateSpace
 
 from .._base.arrays import Array
 from .._base.checks import counted, finite, listing, suggestion, whole_number
-from .._base.labelled import Names, order, read_names
+from .._base.labelled import Names, is_positional, order, read_names
 from .._base.wrapper import unwrapped
 from .._spec.structure import Structure, in_order
 from .._spec.system import measurement_names
@@ -78,9 +78,10 @@ def _controls(
         raise ValueError(
             f"{name} looks transposed, as its columns are named after inputs; pass its transpose"
         )
+    signals = measurement_names(sys, nmeas)
+    rows = None if is_positional(rows, sys.input_labels) else rows
     controls = _positions(rows or (), sys.input_index, "an input", sys, name)
-    if columns:
-        signals = measurement_names(sys, nmeas)
+    if columns and not is_positional(columns, signals):
         _positions(columns, dict.fromkeys(signals, 0), "a measurement" if nmeas else "a state", sys, name)
         order(columns, signals, name, "column")
     last = _last_inputs(shape, sys, nmeas, name)

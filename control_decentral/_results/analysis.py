@@ -97,7 +97,8 @@ class Analysis(Wrapper[Assessment]):
         """The gain margin in dB and the phase margin in degrees, at all the controls at once.
 
         They are those of the smallest balanced disk that a search of the set found, so they are no guarantee:
-        for one, ask for `Margins`. They are computed when first read.
+        for one, ask for `Margins`. They are computed when first read; a `Parameters` model was searched
+        during the analysis.
         """
         with quiet():
             return disk_margins(

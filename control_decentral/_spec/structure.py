@@ -11,7 +11,16 @@ from scipy.sparse import csgraph, csr_array
 from .._base import tables
 from .._base.arrays import Array, Matrix
 from .._base.checks import counted, entries, finite, listing, numbers, whole_number
-from .._base.labelled import Names, aligned, all_labels_of, labels_of, order, read_names, require_distinct
+from .._base.labelled import (
+    Names,
+    aligned,
+    all_labels_of,
+    is_positional,
+    labels_of,
+    order,
+    read_names,
+    require_distinct,
+)
 from .._base.wrapper import Wrapper, unwrapped, wrapped
 from .ties import equal_blocks, joined, on_entries, read_ties, renumbered
 
@@ -289,7 +298,7 @@ def _reordered(pattern: Pattern, names: tuple[Names, Names]) -> Pattern:
     found = list(pattern.names)
     for axis, kind in enumerate(("row", "column")):
         own, wanted = pattern.names[axis], names[axis]
-        if own is None or wanted is None or own == wanted:
+        if own is None or wanted is None or own == wanted or is_positional(own, wanted):
             continue
         positions = np.asarray(order(own, wanted, "structure", kind))
         if pattern.pinned[axis]:

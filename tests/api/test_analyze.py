@@ -125,3 +125,16 @@ def test_a_controllers_own_proof_is_not_tried_on_a_box_with_too_many_corners():
     K = cd.decentralized_h2(sys, np.eye(7), Q=1, R=1)
     box = cd.Box(A=list(-0.01 * np.eye(49).reshape(49, 7, 7)))
     assert cd.analyze(sys, K, box, settings=cd.Settings(time_limit=30)).certificate.kind == "relaxation"
+
+
+@pytest.mark.parametrize("dt", [0, 0.1])
+def test_the_margins_of_a_black_box_are_searched_for(dt):
+    def model(p=0.0):
+        """The loop's gain peaks inside the ranges, and the cost, which it does not touch, at their edge."""
+        gain = 3 + 3 * np.exp(-((p + 0.45) ** 2) / 0.002)
+        A = np.diag([-1, -1, -1, p / 2 - 1]) + np.diag([1, 1, 0], -1)
+        sys = ct.ss(A, np.eye(4)[:, [3, 0]] * [1, gain], np.eye(4)[[3, 2]], 0)
+        return sys.sample(dt) if dt else sys
+
+    found = cd.analyze(model(), [[1]], cd.Parameters(model, {"p": (-1, 1)}), nmeas=1).margins
+    assert found == pytest.approx(cd.analyze(model(-0.45), [[1]], nmeas=1).margins, rel=0.01)

@@ -221,10 +221,12 @@ def typed(G, digits):
 
 @pytest.mark.parametrize(("digits", "dt"), [(4, 0), (5, 0), (8, 0), (7, 0.5)])
 def test_typed_coefficients_that_double_an_unstable_pole_take_the_blame(digits, dt):
-    A = [[0.2, 1, 0], [0.13, -1.1, 0.7], [0.3, 0, -3.3]]
-    sys = ct.ss(A, [[1.1, 0.3], [0.21, 1], [0.5, -0.77]], np.eye(3), 0)
+    A = [[0.2, 1, 0], [0.13, -1.1, 0.7], [0.3, 0, -1.9]]
+    sys = ct.ss(np.sin(A), [[1.1, 0.3], [0.21, 1], [0.5, -0.77]], np.eye(3), 0)
     sys = sys.sample(dt) if dt else sys
     G, gain = typed(ct.tf(sys), digits), (ct.dlqr if dt else ct.lqr)(sys, np.eye(3), np.eye(2))[0]
+    with pytest.raises(ValueError, match=r"cannot tell.*StateSpace"):
+        cd.analyze(G, gain, Q=1, R=1)
     assert cd.analyze(G, 0 * gain, Q=1, R=1).stable is False
     if digits == 5:
         text = str(failure(G, np.ones((2, 3)), refine=True))

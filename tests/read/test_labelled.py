@@ -8,7 +8,7 @@ import sympy
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from control_decentral import Structure, analyze, decentralized_h2, with_delays
+from control_decentral import Box, Structure, analyze, decentralized_h2, with_delays
 from control_decentral._base.checks import finite
 from control_decentral._base.labelled import aligned
 from control_decentral._read.pattern import read_structure
@@ -152,3 +152,20 @@ def test_the_roots_of_large_weights_stay_sparse():
     assert "the control 'u0'" in missing_weight(cost.D, None, controls)
     assert missing_weight(cost.D[:, 1:], None, controls[1:]) is None
     assert "a combination" in missing_weight(cost.D[:, [1, 1]], None, CONTROLS)
+
+
+@pytest.mark.parametrize("inputs", [None, ["q", "p"]])
+def test_labels_go_by_position_where_the_signals_have_no_names(inputs):
+    sys = ct.ss([[1, 0.5], [0.5, 2]], [[1, 0], [0.3, 2]], np.eye(2), 0, inputs=inputs or 2)
+    rows = slice(None, None, -1 if inputs else 1)
+
+    def table(matrix, index="pq", columns="ab"):
+        return pd.DataFrame(matrix, list(index), list(columns))
+
+    mask, Q, R, spread = np.triu(np.ones((2, 2), int)), np.diag([1.0, 3]), np.array([1.0, 2]), np.eye(2) / 9
+    plain = decentralized_h2(sys, mask, Box.relative(A=spread), Q=Q, R=R)
+    box, weights = Box.relative(A=table(spread, "ab")), pd.Series(R[rows], ["p", "q"])
+    labelled = decentralized_h2(sys, table(mask[rows]), box, Q=table(Q, "ab"), R=weights)
+    assert labelled.cost_bound == pytest.approx(plain.cost_bound)
+    reports = (analyze(sys, gain, Q=Q, R=R) for gain in (plain.gain, table(plain.gain[rows])))
+    assert next(reports).cost_bound == next(reports).cost_bound

@@ -279,3 +279,29 @@ def test_linearized_sensors_of_single_states_keep_the_convex_design():
     problem = described(model(), [[1]], Parameters(model, {"a": (0.5, 2)}), Q=1, R=1, nmeas=1)
     assert problem.task.state_mask is not None
     assert "gains are taken as the nominal ones" in problem.task.coverage
+
+
+def digits(matrix, count):
+    return np.vectorize(lambda value: float(f"{value:.{count}g}"))(matrix)
+
+
+@pytest.mark.parametrize(
+    "rounded, lyapunov",
+    [
+        (lambda M: M.round(1), "parameter-dependent"),
+        (lambda M: M.round(3), "common"),
+        (lambda M: digits(M, 3), "common"),
+    ],
+)
+def test_a_model_that_rounds_its_matrices_is_covered(rounded, lyapunov):
+    def model(mass=1.0, spring=1.0):
+        A, B = np.array([[0, 1], [-spring / mass, -0.5 / mass]]), np.array([[0], [1 / mass]])
+        return ct.ss(np.float64(rounded(A)), np.float64(rounded(B)), np.eye(2), 0)
+
+    def cost(sys):
+        return np.trace((np.eye(2) + 1) @ ct.lyap(sys.A - sys.B @ [[1, 1]], np.eye(2)))
+
+    ranges = Parameters(model, {"mass": (0.5, 2), "spring": (0.8, 1.2)})
+    bound = analyze(model(), [[1, 1]], ranges, Q=1, R=1, lyapunov=lyapunov).cost_bound
+    worst = max(cost(model(mass, spring)) for mass in np.linspace(0.5, 2, 9) for spring in (0.8, 1, 1.2))
+    assert worst <= bound < (4 if lyapunov == "common" else 1.3) * worst

@@ -26,7 +26,7 @@ def loose_coefficients(problem: Problem) -> str:
     """Say which unstable pole the coefficients leave open; nothing if there is none."""
     plants = problem.task.plants
     regions = plants.members if isinstance(plants, ScenarioSet) else [nominal_place(problem).region]
-    doubts = (_doubt(problem, Place(region, np.ones(1))) for region in regions)
+    doubts = (_doubt(problem, Place(region, region.centre)) for region in regions)
     return next((f"{text} {REMEDY}" for text in doubts if text), "")
 
 

@@ -62,7 +62,7 @@ def zero_near_origin(problem: Problem, form: Form) -> str:
     task, plants = problem.task, problem.task.plants
     signals, controls = np.unique(form.terms["ki"].columns), np.flatnonzero(form.mask.any(axis=1))
     regions = plants.members if isinstance(plants, ScenarioSet) else [nominal_place(problem).region]
-    for place in (Place(region, np.ones(1)) for region in regions if region.nominal.order**3 < WORK):
+    for place in (Place(region, region.centre) for region in regions if region.nominal.order**3 < WORK):
         P = place.plant.in_form(False).shifted(task.discrete)
         # Spare controls are mixed at random, which keeps the zeros that all mixes have.
         mixing = np.random.default_rng(0).normal(size=(len(controls), len(signals)))

@@ -46,8 +46,8 @@ def plot_analysis_margins(facts: Assessment, ax: Any) -> Axes:
     required = [disk_size(each) for each in asked if isinstance(each, Margins)]
     samples = _samples(facts.task, facts.controller)
     if facts.samples:
-        # The nominal plant comes first, and then the worst for the cost and for each requirement.
-        plants = list(facts.samples.plants[: max(len(samples.plants), 2 + len(asked))])
+        # The nominal plant comes first, and then the worst for the cost, each requirement and the margins.
+        plants = list(facts.samples.plants[: max(len(samples.plants), 3 + len(asked))])
         samples = Samples(plants, f"{len(plants) - 1} sampled plants of the model")
     return _plot(facts.task, facts.controller, samples, required, ax)
 
