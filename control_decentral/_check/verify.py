@@ -11,6 +11,7 @@ from .._loop.feedback import Feedback
 from .._loop.loops import LoopSet
 from .cells import CellProof
 from .checking import HERE, REJECTED, Checking, Rejection
+from .expansion_cells import ExpansionProof, check_expansions
 from .lyapunov_checks import check_cells, check_common
 from .proof import Proof
 
@@ -28,6 +29,7 @@ class AnyProof(Protocol):
 CHECKS: dict[type, Callable[[LoopSet, Any, Checking], float | Rejection]] = {
     Proof: check_common,
     CellProof: check_cells,
+    ExpansionProof: check_expansions,
 }
 
 

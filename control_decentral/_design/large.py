@@ -9,10 +9,11 @@ import numpy as np
 from .._base.memory import TooLargeError, require_memory
 from .._call.run import OutOfTimeError, Run
 from .._loop.loops import LoopSet
-from .._loop.sets import hulls
+from .._loop.sets import BoxSet, hulls
 from .._loop.task import Task
 from .._measure.sketch import is_worth_sketching
 from .._prove.cells import is_affordable
+from .._prove.expansion import numbers_expanded
 from .._prove.large import fits, is_large, numbers_needed
 from .._read.problem import Problem
 from .._tune.forms import Form
@@ -60,8 +61,9 @@ def _may_be_dense(problem: Problem, form: Form, run: Run) -> bool:
 
 
 def can_prove_cells(problem: Problem, form: Form, run: Run) -> bool:
-    """Whether the set has few enough corners for a proof by cells."""
-    if all(each.count <= FEW_CORNERS for each in hulls(problem.task.plants)):
+    """Whether the set is a box, which can be expanded, or has few enough corners for a proof by cells."""
+    plants = problem.task.plants
+    if isinstance(plants, BoxSet) or all(each.count <= FEW_CORNERS for each in hulls(plants)):
         return True
     loops = LoopSet(problem.task.plants, form.controller(np.ones(form.size)))
     limit = run.settings.memory_limit
@@ -70,6 +72,9 @@ def can_prove_cells(problem: Problem, form: Form, run: Run) -> bool:
 
 def numbers_held(task: Task, order: int) -> float:
     """Return the numbers that the search or the proof for a large sparse loop holds, whichever is more."""
+    if isinstance(task.plants, BoxSet) and task.plants.count > FEW_CORNERS:
+        expanded = numbers_expanded(order, len(task.plants.names), 1, task.discrete)
+        return max(expanded, SKETCH_NUMBERS * order)
     corners = sum(min(each.count, FEW_CORNERS) if each.count > 1 else 2 for each in hulls(task.plants))
     return max(numbers_needed(corners, order, task.discrete), SKETCH_NUMBERS * order)
 
@@ -83,7 +88,8 @@ def naming_the_large_route(problem: Problem, refine: bool, run: Run) -> Iterator
         task, parts = problem.task, hulls(problem.task.plants)
         if refine and problem.has_own_matrices:
             raise
-        if max(each.count for each in parts) > FEW_CORNERS or not task.plant.is_sparse:
+        is_provable = isinstance(task.plants, BoxSet) or max(each.count for each in parts) <= FEW_CORNERS
+        if not (is_provable and task.plant.is_sparse):
             raise
         if is_worth_sketching(parts[0].sizes(True).A):
             needed = 8 * numbers_held(task, task.plant.order)

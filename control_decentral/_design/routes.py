@@ -8,6 +8,7 @@ from .._lmi.sharing import shared_blocks
 from .._loop.plant import LARGE
 from .._loop.task import Task
 from .._prove.common import GRAMIAN_STATES
+from .._prove.expansion import has_many_parameters
 from .._read.problem import Problem
 from .._tune.forms import Form
 from .._tune.large import is_sketchable
@@ -34,7 +35,8 @@ def refinement_route(problem: Problem, form: Form, run: Run) -> Route:
         return search
     is_lqr = task.plants.count == 1 and task.mask.all()
     is_large = task.plant.order >= LARGE and not is_lqr
-    if is_large and problem.has_own_matrices and can_prove_cells(problem, form, run):
+    is_wide = problem.constant and has_many_parameters(task.plants)
+    if is_wide or (is_large and problem.has_own_matrices and can_prove_cells(problem, form, run)):
         run.note(
             "The convex design was left out: at this size it is slower than the search, and much more "
             "conservative."

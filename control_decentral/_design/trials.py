@@ -13,6 +13,7 @@ from .._base.memory import TooLargeError
 from .._call.run import OutOfTimeError
 from .._check.verify import Verified
 from .._loop.sets import hulls
+from .._prove.expansion import has_many_parameters
 from .._spec.requirements import Goal
 from .._tune.gains import Gains
 from .._tune.tuner import Optimum
@@ -35,7 +36,11 @@ def best_trial(
             candidates, is_cut = _candidates(refinement, known, starts), run.expired
         for trial in refinement.trials(candidates, trials[0].bound if trials else np.inf):
             trials.append(trial)
-        if goals and (constrained := _constrained_convex(refinement, _is_tight(trials))):
+        # With many parameters the search's own end stands, however loose its bound.
+        is_wide = refinement.problem.constant and has_many_parameters(refinement.problem.task.plants)
+        if is_wide and (best := best_of(trials)):
+            return best
+        if (goals or is_wide) and (constrained := _constrained_convex(refinement, _is_tight(trials))):
             trials.append(constrained)
             known = [constrained.parameters]
         _fall_back(refinement, trials, candidates, known)

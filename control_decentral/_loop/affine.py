@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .._base.arrays import Array, Matrix, join, scaled, to_sparse
-from .channels import COST, Channel
+from .channels import COST
 from .condition import Condition
 from .feedback import Loop
 from .lft import Blocks, Lft
@@ -185,16 +185,16 @@ def loop_at(lft: Lft, point: Array) -> Loop:
 def undelayed_lfts(loops: LoopSet) -> list[Lft] | None:
     """Return an LFT for each part of a box or of a set of models; None if there is none, or it has delays."""
     if isinstance(loops.plants, BoxSet):
-        return [_box_lft(loops.hulls[0], loops.channel)]
+        return [_box_lft(loops.hulls[0], is_cost=loops.of(COST) is loops)]
     lfts = loops.lfts
     return None if not lfts or any(lft.blocks.delays for lft in lfts) else list(lfts)
 
 
-def _box_lft(box: HullLoops, channel: Channel) -> Lft:
+def _box_lft(box: HullLoops, is_cost: bool) -> Lft:
     """Return the loops of a box, with one port for each row of each direction."""
     centre, sizes, q = box.mean(True), box.sizes(True), len(box.centre)
     n, (height, width) = box.order, np.add(centre.D.shape, box.order)
-    if channel == COST and not box.varying:
+    if is_cost and not box.varying:
         parameter, row, column, value = box.entries
     else:
         middle, moves = _whole(box.mean(False)), []

@@ -13,13 +13,15 @@ from .._check.ledger import Ledger
 from .._check.verify import Verified
 from .._loop.affine import enclosure, loop_at, origins, undelayed_lfts
 from .._loop.lft import Lft
+from .._loop.sets import PlantSet, VertexSet
+from .._measure.delayed_cost import costliest
 from .._measure.exact import exact_cost
 from .cells import GOAL, LARGE_GOAL, TIGHT_ORDER, Corner
 from .expanding import Expanded, Expander
 from .prover import Finding, Request
 
-#: Up to this many parameters the bound aims as close as a proof by cells does.
-FEW_PARAMETERS = 12
+#: Cells take up to the first count of parameters. Up to the second, the bound aims as close as theirs does.
+CELL_PARAMETERS, FEW_PARAMETERS = 10, 12
 #: A parameter is worth halving if it has this share of a cell's padding.
 MATTERS = 1 / 16
 #: Work is counted in operations. This is what a cell and a round cost whatever their size.
@@ -52,7 +54,12 @@ class Expansions(NamedTuple):
         return _Search(request).finding()
 
 
-def numbers_needed(order: int, terms: int, rank: int, has_squares: bool) -> float:
+def has_many_parameters(plants: PlantSet) -> bool:
+    """Whether a box or a model has more parameters than a proof by cells can take."""
+    return any(not isinstance(part, VertexSet) and len(part.names) > CELL_PARAMETERS for part in plants.parts)
+
+
+def numbers_expanded(order: int, terms: int, rank: int, has_squares: bool) -> float:
     """Return the numbers that the rounds hold, for directions with these many terms in all and at most."""
     batch = max(BATCH, FACTORS * rank * max(order, terms))
     return COPIES * order**2 + 8 * batch + 5 * has_squares * terms**2
@@ -64,7 +71,7 @@ def _numbers_held(lft: Lft, request: Request) -> float:
     has_squares = bool(region.curvature or abs(lft.loop.D).sum())
     sizes = lft.loop.X.shape[0], len(owners), np.bincount(owners).max(initial=0)
     order, terms, rank = (len(region.M) * int(each) for each in sizes)
-    return numbers_needed(order, terms, rank, has_squares)
+    return numbers_expanded(order, terms, rank, has_squares)
 
 
 @dataclass(eq=False)
@@ -175,7 +182,15 @@ class _Search:
             )
             self._held += found.cell.W.nbytes
         if cell.bound > self._target:
-            self._look_at(part, np.where(slopes < 0, *ends))
+            self._look_at(part, corner := np.where(slopes < 0, *ends))
+        is_whole = (abs(ends) == 1).all()
+        if (
+            is_whole
+            and cell.bound > self._target
+            and self._condition.noisy
+            and len(found.cell.W) <= TIGHT_ORDER
+        ):
+            self._look_at(part, costliest(lft, corner[None], self._run.remaining).point)
         return cell
 
     def _tested(self, inequality: ExpansionInequality) -> Outcome:

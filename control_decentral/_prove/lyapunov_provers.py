@@ -4,6 +4,7 @@ from .._check.ledger import Ledger
 from .._check.verify import Verified
 from .cells import GOAL, CellSearch, Tiling, is_affordable
 from .common import CommonSearch
+from .expansion import has_many_parameters
 from .large import LargeSearch, fits, is_large
 from .prover import Finding, Request
 
@@ -69,7 +70,8 @@ class CommonMatrix:
             return False
         if not (request.constant and found.verified):
             return True
-        is_near = found.bound < NEAR * request.highest and request.loops.controller.order > 0
+        is_slow = request.loops.controller.order > 0 or has_many_parameters(request.loops.plants)
+        is_near = found.bound < NEAR * request.highest and is_slow
         return not (is_near or is_large(request.own))
 
     def prove(self, request: Request) -> Finding:

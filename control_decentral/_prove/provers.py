@@ -1,12 +1,24 @@
 """The provers, in the order in which they are tried, and the one loop that tries them."""
 
+import math
 from dataclasses import replace
 
 from .._call.run import OutOfTimeError
+from .expansion import Expansions
 from .lyapunov_provers import AffineMatrix, Cells, CommonMatrix, KnownMatrix, SparseCell
 from .prover import Finding, Prover, Request
 
-PROVERS: list[Prover] = [KnownMatrix(), SparseCell(), Cells(), CommonMatrix(), AffineMatrix()]
+#: Cells come closer to the worst cost, but from this many parameters on an expansion is far quicker.
+EXPANDED_FIRST = 7
+PROVERS: list[Prover] = [
+    KnownMatrix(),
+    Expansions(EXPANDED_FIRST, math.inf),
+    SparseCell(),
+    Cells(),
+    Expansions(1, EXPANDED_FIRST - 1),
+    CommonMatrix(),
+    AffineMatrix(),
+]
 
 #: Once there is a proof, the search for a better one leaves this share of the time for what follows.
 SPARE = 0.2
@@ -34,4 +46,12 @@ def prove(request: Request) -> Finding:
             return found
         if found.worst:
             request = replace(request, highest=max(request.highest, found.worst.cost))
-    return found._replace(note=found.note or TOO_LARGE) if request.constant and is_cost else found
+    if not (request.constant and is_cost):
+        return found
+    return found._replace(note=(found.note or TOO_LARGE) + _beside_worst(found, request.highest))
+
+
+def _beside_worst(found: Finding, highest: float) -> str:
+    if found.verified is None or not 0 < highest < found.bound:
+        return ""
+    return f" The worst cost found is {highest:.6g}, and the bound is {found.bound / highest:.3g} times that."
