@@ -16,6 +16,7 @@ from .._loop.condition import cost_condition
 from .._loop.feedback import Feedback
 from .._loop.layout import System, laid_out
 from .._loop.loops import LoopSet
+from .._loop.plant import Plant
 from .._loop.sets import ScenarioSet, hulls
 from .._loop.task import Task
 from .._measure.exact import DOUBLING_ORDER, exact_cost
@@ -34,14 +35,16 @@ from .._measure.worst import WorstPlantSearch, sample_points
 from .._prove.large import is_large
 from .._prove.prover import Finding
 from .._read.describe import describe_like
+from .._read.models import system_at
 from .._read.problem import Problem
 from .._spec.requirements import Goal, Requirement, read_requirements
 from .._spec.robustness import Margins
 from .centralized import QUICK_STATES, STATES, centralized_cost
+from .dead_times import resolved, variance_at
 from .explain.coefficients import require_telling_coefficients
 from .explain.diagnosis import place_name
 from .large import numbers_held
-from .proofs import Proofs
+from .proofs import Proofs, has_feedthrough
 from .steps import WIDENINGS, unsettled_cover
 from .verdicts import is_broken, is_unstable, loop_at, worst_figure
 
@@ -89,6 +92,13 @@ class Assessment(NamedTuple):
     samples: ScenarioSet | None = None
     notes: tuple[str, ...] = ()
     doubtful: bool = False
+    #: The dead times that close the last "states" of `worst`.
+    worst_delays: tuple[float, ...] = ()
+
+    @property
+    def has_feedthrough(self) -> bool:
+        """Whether white noise reaches z directly, so that even a stable loop costs inf."""
+        return self.worst_cost == np.inf and has_feedthrough(LoopSet(self.task.plants, self.controller))
 
     @property
     def stable(self) -> bool | None:
@@ -113,12 +123,12 @@ def assess(
     numbers = numbers_held(problem.task, n) if is_lean else COPIES * n**2
     require_memory(numbers, run.settings.memory_limit, f"The analysis of {n} states")
     for _ in range(WIDENINGS + 1):
-        facts, places = _assess(problem, controller, goals, known, run)
+        facts, places = _assess(resolved(problem, controller), controller, goals, known, run)
         values = [
             place.region.values(place.point) for place in places if isinstance(place.region, ParameterBox)
         ]
         if not (problem.family and values and problem.family.is_missed(np.array(values))):
-            return _consistent(facts)
+            return _consistent(facts._replace(task=problem.task))
         problem = problem.covered_again()
     raise unsettled_cover(problem)
 
@@ -136,15 +146,16 @@ def _assess(
         if nominal.cost > worst.cost * (1 + 1e-9)
         else worst._replace(cost=max(worst.cost, nominal.cost))
     )
-    finding = proofs.cost(loops, known, worst.cost) if worst.cost < np.inf else Finding(None)
+    may_be_stable = worst.cost < np.inf or has_feedthrough(loops)
+    finding = proofs.cost(loops, known, worst.cost) if may_be_stable else Finding()
     witnesses = [place for place in _witnesses(problem, finding) if not _is_same(place, worst.place)]
     others = [_exact(place, controller, run) for place in witnesses]
     if finding.verified is None and max([worst.cost, *(each.cost for each in others)]) < np.inf:
         others.append(_costliest(problem, controller, run, regularized=1.0)[0])
     worst = max([worst, *others], key=lambda each: each.cost)
     doubtful = False
-    if worst.cost == np.inf:
-        unstable = _surely_unstable(problem, controller, worst.place, run)
+    if worst.cost == np.inf and not (finding.verified and finding.bound == np.inf):
+        unstable = _surely_unstable(problem, controller, [worst.place, *witnesses], run)
         worst, doubtful = worst._replace(place=unstable or worst.place), unstable is None
         if unstable:
             require_telling_coefficients(problem, controller, unstable)
@@ -181,22 +192,23 @@ def _assess(
         (margins,) = read_requirements(Margins(6), problem.ports)
         places.append(worst_figure(margins, controller, own_regions(problem)[:1], run.remaining).place)
     run.note(finding.note if verified else "")
-    plant, member = worst.place.plant, _member(task, worst.place)
+    plant, (system, delays) = worst.place.plant, _system_at(problem, worst.place)
     facts = Assessment(
         task,
         controller,
         verified,
-        laid_out(plant, problem.systems[member], task.layout),
+        system,
         worst.place.parameters,
         worst.cost,
         nominal.cost,
-        centralized_cost(plant, task.discrete) if plant.order <= QUICK_STATES else np.nan,
+        centralized_cost(plant, task.discrete) if plant.order <= QUICK_STATES and not delays else np.nan,
         corners,
         interior,
         tuple(verdicts),
         _samples(problem, places),
         tuple(run.notes),
         doubtful,
+        delays,
     )
     return facts, places
 
@@ -250,12 +262,14 @@ def _costliest_corners(
 
 def is_deferred(facts: Assessment) -> bool:
     """Whether the centralized cost could be computed, but was left out for being slow."""
-    return bool(np.isnan(facts.centralized_cost)) and QUICK_STATES < facts.task.plant.order <= STATES
+    is_missing = bool(np.isnan(facts.centralized_cost)) and not facts.worst_delays
+    return is_missing and QUICK_STATES < facts.task.plant.order <= STATES
 
 
 def deferred_centralized_cost(facts: Assessment) -> float:
     """Compute that cost."""
     plant = describe_like(facts.task, facts.worst.state_space())[0]
+    assert isinstance(plant, Plant)
     return _consistent(
         facts._replace(centralized_cost=centralized_cost(plant, facts.task.discrete))
     ).centralized_cost
@@ -266,19 +280,23 @@ def _is_same(first: Place, second: Place) -> bool:
 
 
 def _exact(place: Place, controller: Feedback, run: Run) -> _Cost:
+    if place.region.has_delays:
+        return _Cost(variance_at(place, controller, run.remaining), place)
     loop, terms = loop_at(place, controller)
     return _Cost(exact_cost(loop, place.region.discrete, run.remaining, terms.X), place)
 
 
-def _surely_unstable(problem: Problem, controller: Feedback, first: Place, run: Run) -> Place | None:
-    """Return a plant whose loop is unstable beyond rounding: the given one, or else one of some others."""
+def _surely_unstable(
+    problem: Problem, controller: Feedback, first: Sequence[Place], run: Run
+) -> Place | None:
+    """Return a plant whose loop is unstable beyond rounding: a given one, or else one of some others."""
     count = int(np.clip(SURE_WORK / problem.task.plant.order**3, 2, KEPT))
     others = (
         Place(region, point)
         for region in own_regions(problem)
         for point in np.vstack(sample_points(region, count, count // 2))
     )
-    places = chain([first], others)
+    places = chain(first, others)
     return next((place for place in places if is_unstable(place, controller, run.remaining)), None)
 
 
@@ -290,9 +308,13 @@ def _witnesses(problem: Problem, finding: Finding) -> list[Place]:
     return [place] if place else []
 
 
-def _member(task: Task, place: Place) -> int:
-    """Return which scenario a place is; 0 in any other set."""
-    return task.plants.parts.index(place.region) if place.region in task.plants.parts else 0
+def _system_at(problem: Problem, place: Place) -> tuple[System, tuple[float, ...]]:
+    """Return a plant laid out like the user's system, and the dead times that close its last "states"."""
+    parts = hulls(problem.task.plants)
+    member = parts.index(place.region) if place.region in parts else 0
+    if model := problem.models[member]:
+        return system_at(model, place.point if place.region in parts else None)
+    return laid_out(place.plant, problem.systems[member], problem.task.layout), ()
 
 
 def _samples(problem: Problem, places: Sequence[Place]) -> ScenarioSet | None:
@@ -309,7 +331,7 @@ def _samples(problem: Problem, places: Sequence[Place]) -> ScenarioSet | None:
 
 
 def _require_well_posed(task: Task, controller: Feedback) -> None:
-    task.require_direct(controller.D, "gain")
+    task.require_direct(controller.D, "gain", finite_cost=False)
     for plant in (each.nominal for each in hulls(task.plants)):
         around = (
             to_dense(controller.in_form(plant.is_sparse).D @ plant.D22)

@@ -6,12 +6,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._base.arrays import Array, to_sparse
+from .._base.arrays import Array, nonzeros, to_sparse
 from .._call.errors import ConvergenceError
 from .._call.run import Run
 from .._check.verify import AnyProof, Verified
 from .._lmi.unknowns import state_groups
-from .._loop.condition import Condition, cost_condition
+from .._loop.condition import Condition, cost_condition, stability_condition
 from .._loop.loops import LoopSet
 from .._loop.sets import VertexSet
 from .._measure.regions import loops_over, proved_regions
@@ -30,6 +30,15 @@ HULL = (
 )
 
 
+def has_feedthrough(loops: LoopSet) -> bool:
+    """Whether white noise may reach the outputs directly in continuous time, which costs inf."""
+    if loops.discrete:
+        return False
+    if not loops.has_vertices:
+        return any(each.has_feedthrough for each in loops.lfts or ())
+    return any(nonzeros(each.sizes(each.is_sparse).D) for each in loops.hulls)
+
+
 class Proofs:
     """The provers, with what they cannot see: the blocks of a large gain, and a scaling at the controls."""
 
@@ -37,7 +46,12 @@ class Proofs:
         self._problem, self._run, self.active = problem, run, ActiveVertices()
 
     def cost(self, loops: LoopSet, known: Sequence[AnyProof] = (), highest: float = 0.0) -> Finding:
-        """Prove the cost. `known` proofs of similar loops may help, and so may a cost that some plant has."""
+        """Prove the cost. `known` proofs of similar loops may help, and so may a cost that some plant has.
+
+        Where a feedthrough makes the cost infinite, prove stability, with the bound inf.
+        """
+        if has_feedthrough(loops):
+            return self._prove(loops, stability_condition(loops.discrete), known)
         found = self._prove(loops, cost_condition(loops.discrete), known, highest)
         plants = loops.plants
         if (

@@ -28,6 +28,7 @@ from .._measure.regions import Place, Region, loops_over
 from .._measure.worst import WorstPlantSearch, sample_points
 from .._spec.requirements import Goal
 from .._spec.robustness import Margins, disk_condition
+from .dead_times import peak_near, stability_at, variance_at
 
 #: The share of a full search for the worst plant that each requirement gets.
 EFFORT = 1 / 4
@@ -35,6 +36,8 @@ EFFORT = 1 / 4
 WORK, CORNERS = 3e6, 32
 #: A figure breaks its limit if it is past it by this share, which is more than its last rounding.
 BEYOND = 1e-8
+#: A variance by quadrature breaks its limit if it is past it by this share, a hundred times its error.
+QUADRATURE = 1e-4
 #: A variance is computed again for this many loops, whose entries are moved by this share of their terms.
 SHAKES, SHAKE = 2, 64 * EPS
 #: It must be past its limit by this many times the largest change.
@@ -78,12 +81,15 @@ def worst_figure(
         stack = loops.at(points).in_units(units_of(loops.sizes(loops.is_sparse)).states)
         figures = goal.figure(_quantity(condition, stack, loops.discrete, float(region.dt or 1)))
         index = int(np.argmin(figures) if goal.at_least else np.argmax(figures))
-        found.append(Reached(goal, float(figures[index]), Place(region, points[index])))
+        reached = Reached(goal, float(figures[index]), Place(region, points[index]))
+        found.append(_with_true_delays(reached, controller, pause) if region.has_delays else reached)
     return (min if goal.at_least else max)(found, key=lambda each: each.figure)
 
 
 def is_broken(reached: Reached, controller: Feedback, pause: Callable[[], object]) -> bool:
     """Whether the plant breaks the requirement, and not just rounding."""
+    if reached.place.region.has_delays:
+        return _is_broken_with_delays(reached, controller, pause)
     if not reached.is_past:
         return False
     goal, figure, place = reached
@@ -118,6 +124,8 @@ def is_unstable(place: Place, controller: Feedback, pause: Callable[[], object])
 
     Each part that feeds back to itself is tested alone, since a stable cascade can amplify without limit.
     """
+    if place.region.has_delays:
+        return stability_at(place, controller, pause) is False
     (loop, terms), discrete = loop_at(place, controller), place.region.discrete
     if not np.isfinite(abs(loop.X).sum()):
         return True
@@ -130,6 +138,28 @@ def loop_at(place: Place, controller: Feedback, channel: Channel = COST) -> tupl
     plant, discrete = place.plant, place.region.discrete
     close, plant = Closing(plant, controller, channel, discrete), plant.shifted(discrete)
     return close(plant), close.bound(plant.map(abs))
+
+
+def _with_true_delays(reached: Reached, controller: Feedback, pause: Callable[[], object]) -> Reached:
+    """Replace an approximant's gain or variance by the plant's own. Its slowest poles are near enough."""
+    (goal, _, place), condition = reached, reached.goal.condition
+    if condition.bounds_variance:
+        quantity = variance_at(place, controller, pause, condition.channel)
+    elif condition.gamma is not None:
+        quantity, place, _ = peak_near(place, controller, condition, pause)
+    else:
+        return reached
+    return Reached(goal, float(goal.figure(np.array(quantity))), place)
+
+
+def _is_broken_with_delays(reached: Reached, controller: Feedback, pause: Callable[[], object]) -> bool:
+    (goal, figure, place), condition = reached, reached.goal.condition
+    if not condition.noisy:
+        return stability_at(place, controller, pause, condition.channel, condition.region) is False
+    if condition.gamma is not None:
+        return reached.is_past and peak_near(place, controller, condition, pause)[2]
+    stable = stability_at(place, controller, pause)
+    return stable is False or bool(stable and figure > goal.limit * (1 + QUADRATURE))
 
 
 def _is_past(goal: Goal, figures: Array | float) -> Array:

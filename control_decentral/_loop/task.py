@@ -86,11 +86,11 @@ class Task:
         """Which measurements are safe to pass straight to any control."""
         return ~((self._reaches("D21", 1) & (not self.discrete)) | self._varies("D22"))
 
-    def require_direct(self, pattern: Matrix, subject: str) -> None:
-        """Refuse a direct term on these entries, if it makes the cost infinite or the loop rational."""
+    def require_direct(self, pattern: Matrix, subject: str, finite_cost: bool = True) -> None:
+        """Refuse a direct term that makes the loop rational, or a `finite_cost` infinite."""
         rows, columns = pattern.nonzero()
         heard = self._reaches("D12", 0) | self._reaches("D22", 0)
-        noisy = self._reaches("D21", 1)[columns] & heard[rows] & (not self.discrete)
+        noisy = self._reaches("D21", 1)[columns] & heard[rows] & (finite_cost and not self.discrete)
         faults = {
             "carries white noise, which would reach the controls and make the cost infinite": noisy,
             "has a feedthrough from the controls that varies over the set, which would make the loop "

@@ -60,9 +60,10 @@ def read_model(model: Model, reader: Reader, name: str) -> ModelSet | Plant:
     return plants
 
 
-def system_at(model: Model, point: Array) -> tuple[System, tuple[float, ...]]:
-    """Return a model at one theta, and the dead times that close its last "states"."""
-    A, B, C, D, blocks, _ = fixed_parameters(*realization(model, "sys")[:5], point)
+def system_at(model: Model, point: Array | None) -> tuple[System, tuple[float, ...]]:
+    """Return a model at a theta or else the nominal one, and the dead times that close its last "states"."""
+    found = realization(model, "sys")
+    A, B, C, D, blocks, _ = fixed_parameters(*found[:5], found.nominal if point is None else point)
     return System(A, B, C, D, _keywords(model)), tuple(each.time for each in blocks.delays)
 
 

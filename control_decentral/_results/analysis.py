@@ -11,7 +11,10 @@ from .._base.wrapper import Wrapper
 from .._check.certificate import Certificate
 from .._design.assessment import Assessment, deferred_centralized_cost, is_deferred
 from .._design.verdicts import smallest_disk
+from .._loop.lft import Blocks, Delay
+from .._loop.realization import Realization
 from .._loop.sets import hulls
+from .._spec.model import Model, from_realization
 from .._spec.requirements import Requirement
 from .._spec.robustness import disk_margins
 from .text.review import analysis_report, verdict
@@ -23,8 +26,8 @@ if TYPE_CHECKING:
 class Analysis(Wrapper[Assessment]):
     """What is known of one controller on a set of plants. `analyze` returns it; it is not built directly.
 
-    All costs are squared H2 norms from w to z, and inf for an unstable loop. It pickles, and a pickle
-    opens in every later release.
+    All costs are squared H2 norms from w to z, and inf for an unstable loop, or where white noise
+    reaches z directly. It pickles, and a pickle opens in every later release.
     """
 
     def __init__(self, record: Assessment) -> None:
@@ -55,15 +58,26 @@ class Analysis(Wrapper[Assessment]):
         return self._record.worst_cost
 
     @property
-    def worst_plant(self) -> StateSpace:
-        """The worst plant that the search found, laid out like the analysed system."""
-        return self._record.worst.state_space()
+    def worst_plant(self) -> StateSpace | Model:
+        """The worst plant that the search found, laid out like the analysed system.
+
+        It is a `Model` if it has dead times.
+        """
+        system, delays = self._record.worst, self._record.worst_delays
+        if not delays:
+            return system.state_space()
+        realized, names = (
+            Realization(*system[:4], Blocks(delays=tuple(map(Delay, delays))), ()),
+            system.keywords,
+        )
+        return from_realization(realized, names["dt"], names["inputs"], names["outputs"])
 
     @property
     def worst_parameters(self) -> dict[str, float]:
         """Where `worst_plant` lies, by name.
 
-        These are the values of `Parameters`, the multiples in [-1, 1] of a `Box`'s directions, or the
+        These are the values of a `Model`'s or of `Parameters`' parameters, the
+        multiples in [-1, 1] of a `Box`'s directions, or the
         nonzero weights of listed vertices, or the name of a scenario with the value 1. It is empty if the
         worst is the nominal plant, outside all those.
         """
@@ -78,8 +92,8 @@ class Analysis(Wrapper[Assessment]):
     def centralized_cost(self) -> float:
         """The cost of the worst plant's own LQR, which reads every state without noise.
 
-        It is NaN if R is singular, if rounding keeps it from being computed, or past 1,000 states. Past 300
-        it is slow, so it is computed when first read.
+        It is NaN with dead times, if R is singular, if rounding keeps it from being computed, or past 1,000
+        states. Past 300 it is slow, so it is computed when first read.
         """
         facts = self._record
         if not is_deferred(facts):
@@ -130,6 +144,11 @@ class Analysis(Wrapper[Assessment]):
         """
         from .plots.costs import plot_costs
 
+        if self._record.has_feedthrough:
+            raise ValueError(
+                "There are no costs to plot: white noise reaches z directly, so each is infinite. Try "
+                "plot_margins."
+            )
         return plot_costs(self._record, verdict(self._record), ax)
 
     def plot_margins(self, ax: "Axes | None" = None) -> "Axes":

@@ -10,12 +10,11 @@ from control import StateSpace, TransferFunction
 from .._base.arrays import Array, to_dense
 from .._base.wrapper import Wrapper
 from .._check.certificate import Certificate
-from .._loop.channels import COST
-from .._read.describe import describe_like
+from .._spec.model import Model
 from .._spec.system import signal_names
 from ..conic import Solution
+from .closed_loop import closed_loop
 from .record import Record, station_matrices
-from .samples import closed
 from .text.summaries import controller_report
 
 if TYPE_CHECKING:
@@ -125,43 +124,23 @@ class Controller(StateSpace, Wrapper[Record]):
         """
         return self._record.solution
 
-    def closed_loop(self, plant: StateSpace | TransferFunction | None = None) -> StateSpace:
+    def closed_loop(self, plant: StateSpace | TransferFunction | Model | None = None) -> StateSpace | Model:
         """Return the closed loop from the disturbances w to the performance outputs z.
 
         Parameters
         ----------
-        plant : control.StateSpace or control.TransferFunction, optional
+        plant : control.StateSpace, control.TransferFunction or Model, optional
             A system laid out like the one of the design, which is the default. The guarantee holds only
             if it lies in the set.
 
         Returns
         -------
-        control.StateSpace
+        control.StateSpace or Model
             With the design's signal names, and the plant's states before the controller's. Its squared H2
-            norm is the cost, so the weighted integrators of `PI` and `PID` are its last outputs.
+            norm is the cost, so the weighted integrators of `PI` and `PID` are its last outputs. With dead
+            times it is a `Model`, which keeps the plant's parameters.
         """
-        task, controller, own = (
-            self._record.task,
-            self._record.verified.controller,
-            self._record.anatomy.states,
-        )
-        labels = task.labels
-        data, states = (task.plant, labels.states) if plant is None else describe_like(task, plant)
-        X, B, C, D = closed(data, controller, COST, task.discrete).map(to_dense)
-        outputs = signal_names([*labels.outputs, *(own[k] for k in controller.penalty.nonzero()[1])])
-        # Where w or z has an entry for each state, a plant of another order has other ones, which are
-        # numbered.
-        return StateSpace(
-            X + task.discrete * np.eye(len(X)),
-            B,
-            C,
-            D,
-            dt=task.plants.dt,
-            states=[*states, *own],
-            inputs=list(labels.disturbances) if len(labels.disturbances) == B.shape[1] else B.shape[1],
-            outputs=outputs if len(outputs) == len(C) else len(C),
-            remove_useless_states=False,
-        )
+        return closed_loop(self._record, plant)
 
     def summary(self) -> str:
         """Describe the controller, what is guaranteed, and how it was found. `print` shows the same text.

@@ -9,7 +9,7 @@ from .._loop.channels import Channel
 from .._loop.closing import Closing
 from .._loop.feedback import Feedback, Loop
 from .._loop.plant import Plant
-from .._loop.sets import Hull, Patch, PlantSet, ScenarioSet, VertexSet
+from .._loop.sets import Hull, ModelSet, Patch, PlantSet, Ported, ScenarioSet, VertexSet
 from .._measure.regions import ParameterBox, Place
 from .._measure.worst import sample_points
 
@@ -17,6 +17,8 @@ from .._measure.worst import sample_points
 WORK, MOST = 5e7, 100
 #: Of a set of scenarios, at least this many are shown.
 FEWEST_SCENARIOS = 4
+#: The order of the Padé approximants that stand for dead times where a plot needs matrices.
+PLOTTED_ORDER = 8
 
 
 class Samples(NamedTuple):
@@ -28,6 +30,7 @@ class Samples(NamedTuple):
 
 def sampled(plants: PlantSet, controller: Feedback, effort: float = 1.0) -> Samples:
     """Return a fixed draw from a set, with at least two of its corners. `effort` scales the count."""
+    plants = plants.approximated(PLOTTED_ORDER)
     count = int(effort * min(WORK / (plants.nominal.order + controller.order) ** 3, MOST))
     if plants.count == 1:
         return Samples([plants.nominal], "the nominal plant")
@@ -43,6 +46,18 @@ def sampled(plants: PlantSet, controller: Feedback, effort: float = 1.0) -> Samp
     return Samples([plants.nominal, *found], f"{len(found)} sampled plants{source}")
 
 
+def sampled_models(plants: PlantSet, count: int) -> tuple[list[Ported], str]:
+    """Return about so many plants with their true dead times, the nominal one first, and a caption."""
+    found, each_count = [], max(count // len(plants.parts), 2)
+    for part in plants.parts:
+        if part.has_vertices:
+            found.append(part.ported)
+            continue
+        points = np.vstack(sample_points(part, each_count, each_count // 2)) if part.count > 1 else []
+        found += [part.fixed(point).ported for point in (part.nominal_point, *points)]
+    return found, f"{len(found) - 1} sampled plants"
+
+
 def closed(plant: Plant, controller: Feedback, channel: Channel, discrete: bool) -> Loop:
     """Return the loop of one plant."""
     return Closing(plant, controller, channel, discrete)(plant.shifted(discrete))
@@ -53,7 +68,7 @@ def evenly(count: int, most: int) -> Array:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
-def _from_hull(hull: Hull, count: int) -> list[Plant]:
+def _from_hull(hull: Hull | ModelSet, count: int) -> list[Plant]:
     corners, inside = sample_points(hull, max(count, 2), count)
     return [Place(hull, point).plant for point in np.vstack([corners, inside[1:]])]
 

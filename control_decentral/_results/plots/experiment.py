@@ -100,6 +100,11 @@ def experiment(
     plant: Plant, controller: Feedback, source: Source, shown: Sequence[Shown], discrete: bool
 ) -> Loop:
     """Return the closed loop from the source to the signals."""
+    return closed(wired(plant, source, shown), controller, Performance(penalized=False), discrete)
+
+
+def wired(plant: Plant, source: Source, shown: Sequence[Shown]) -> Plant:
+    """Return the plant with the source for w, and the signals for z."""
     (n, m), p, like = plant.B2.shape, plant.C2.shape[0], plant.A
     column = slice(source.position, source.position + 1)
     if source.kind == "setpoint":
@@ -120,8 +125,7 @@ def experiment(
     starts = dict(zip(rows, np.cumsum([0, *(each.shape[0] for each in rows.values())]), strict=False))
     chosen = join([[each] for each in rows.values()])[[starts[each.group] + each.position for each in shown]]
     Z = in_form(chosen, plant.is_sparse)
-    wired = plant._replace(B1=B1, C1=Z[:, :n], D11=Z[:, n : n + 1], D12=Z[:, n + 1 :], D21=read)
-    return closed(wired, controller, Performance(penalized=False), discrete)
+    return plant._replace(B1=B1, C1=Z[:, :n], D11=Z[:, n : n + 1], D12=Z[:, n + 1 :], D21=read)
 
 
 def _read_setpoint(setpoint: Any, task: Task) -> Source:

@@ -14,7 +14,7 @@ from ..._base.axes import checked_axes
 from ..._loop.channels import Poles
 from ..._loop.condition import Condition, stability_condition
 from ..record import Record
-from ..samples import closed, sampled
+from ..samples import PLOTTED_ORDER, closed, sampled
 
 #: The axes turn logarithmic where the fastest pole is this many times the slowest.
 STIFF = 200
@@ -49,6 +49,7 @@ def plot_poles(record: Record, ax: Any) -> Axes:
         _shade(ax, [stability_condition(task.discrete), *regions])
         handles.append(Patch(color=REGION, label="required region"))
     ax.set(xlabel="real part", ylabel="imaginary part")
+    title += f"\nwith Padé approximants of order {PLOTTED_ORDER} for the dead times" * task.plants.has_delays
     ax.set_title(title, fontsize="medium")
     ax.grid(alpha=0.3)
     ax.legend(handles=handles, loc="upper left", ncols=2, fontsize="small")

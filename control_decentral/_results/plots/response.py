@@ -11,11 +11,15 @@ from matplotlib.axes import Axes
 from ..._base.arrays import to_dense
 from ..._base.axes import checked_axes, literal
 from ..._base.checks import listing
+from ..._loop.channels import Performance
 from ..._loop.feedback import Loop
 from ..._loop.plant import Plant
+from ..._loop.ported_loops import PortedLoop
+from ..._loop.sets import Ported
 from ..record import Record
-from ..samples import sampled
-from .experiment import Shown, Source, experiment, read_signals, read_source
+from ..samples import sampled, sampled_models
+from .delayed import delayed_response
+from .experiment import Shown, Source, experiment, read_signals, read_source, wired
 from .simulation import Dense, Sparse, TimeResponse, simulation
 
 #: By default this many signals are shown.
@@ -43,13 +47,22 @@ def plot_response(
     samples = sampled(task.plants, controller)
     loops = loops_of(samples.plants)
     motion = simulation(loops, dt, step)
-    response = motion.response(duration or motion.settling_time())
+    duration, caption = duration or motion.settling_time(), samples.caption
+    if task.plants.has_delays:
+        models, caption = sampled_models(task.plants, len(loops) // 2)
+        ported = (Ported(wired(plant.in_form(False), source, shown), blocks) for plant, blocks in models)
+        exact = [
+            PortedLoop(each, controller.in_form(False), Performance(False), False).lft for each in ported
+        ]
+        response = delayed_response(exact, step, duration)
+    else:
+        response = motion.response(duration)
 
     ax = checked_axes(ax)
     _draw(ax, response, shown, source, held=bool(dt) and len(response.times) <= STAIRS)
     title = [f"{'Step' if step else 'Impulse'} response to {source.words}"]
-    if len(loops) > 1:
-        title.append(f"bands: range of {samples.caption}")
+    if response.outputs.shape[1] > 1:
+        title.append(f"bands: range of {caption}")
     direct = np.any([to_dense(loop.D)[:, 0] for loop in loops], axis=0)
     if direct.any() and not (step or dt):
         title.append(

@@ -82,6 +82,7 @@ def dump_assessment(facts: Assessment) -> Data:
         "controller": dump_matrices(facts.controller),
         "claim": facts.verified and dump_claim(facts.verified),
         "worst": dump_system(facts.worst),
+        "worst_delays": [*map(float, facts.worst_delays)],
         "parameters": dict(facts.parameters),
         "costs": [float(facts.worst_cost), float(facts.nominal_cost), float(facts.centralized_cost)],
         "corners": facts.corners,
@@ -117,6 +118,7 @@ def load_assessment(data: Data) -> Assessment:
         samples=samples,
         notes=load_names(data["notes"]),
         doubtful=data.get("doubtful", False),
+        worst_delays=tuple(map(float, data.get("worst_delays", ()))),
     )
 
 

@@ -11,6 +11,7 @@ from .facts import bound_fact, cells_fact, signal_facts
 from .report import Report
 
 _VERDICTS = {True: "proved", False: "BROKEN", None: "undecided"}
+DIRECT = "inf, since white noise reaches z directly. A filter in its path would make the cost finite."
 
 
 def analysis_report(analysis: Assessment) -> Report:
@@ -19,13 +20,14 @@ def analysis_report(analysis: Assessment) -> Report:
     table, places = _requirements(analysis)
     undecided = "No proof was found, and no plant that breaks the limit either."
     weighted = "Every cost of this controller includes their weighted squares."
+    is_direct = analysis.has_feedthrough and analysis.stable is not False
     facts = {
         **places,
         "Undecided": undecided if any(each.met is None for each in analysis.verdicts) else "",
         "Cost bound": _bound(analysis),
-        "Worst cost found": _cost(analysis.worst_cost, analysis.doubtful),
+        "Worst cost found": DIRECT if is_direct else _cost(analysis.worst_cost, analysis.doubtful),
         "Worst scenario" if isinstance(task.plants, ScenarioSet) else "Worst plant": _worst(analysis),
-        "Nominal cost": _cost(analysis.nominal_cost, True),
+        "Nominal cost": "" if analysis.has_feedthrough else _cost(analysis.nominal_cost, True),
         "Centralized cost": _centralized(analysis),
         "Integrators": weighted if controller.penalty.shape[0] else "",
         "Guarantee": Certificate(verified).guarantee if verified else "",
@@ -44,7 +46,7 @@ def verdict(analysis: Assessment) -> str:
     """Say `Analysis.stable` in words."""
     if analysis.verified:
         return "certified stable"
-    if analysis.doubtful:
+    if analysis.doubtful and not analysis.has_feedthrough:
         return "a plant was found whose loop is within rounding of an unstable one"
     if analysis.stable is False:
         return "a plant was found whose loop is not stable"
@@ -76,7 +78,7 @@ def _requirements(analysis: Assessment) -> tuple[Table, dict[str, str]]:
 def _bound(analysis: Assessment) -> str:
     if analysis.verified:
         return bound_fact(analysis.verified)
-    if analysis.worst_cost < math.inf:
+    if analysis.worst_cost < math.inf or (analysis.doubtful and analysis.has_feedthrough):
         return "None. No unstable plant was found either, but that proves nothing."
     if analysis.doubtful:
         return (
@@ -98,6 +100,8 @@ def _worst(analysis: Assessment) -> str:
 
 
 def _centralized(analysis: Assessment) -> str:
+    if analysis.worst_delays or analysis.has_feedthrough:
+        return ""
     if is_deferred(analysis):
         return "slow at this size, so it is computed when centralized_cost is read"
     if math.isnan(cost := analysis.centralized_cost):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from control import StateSpace
@@ -11,11 +12,13 @@ from ..._base.checks import counted
 from ..._base.numerics import quiet
 from ..._base.tables import names_in_brief, rounded_up
 from ..._check.certificate import Certificate
+from ..._design.dead_times import variance_at
 from ..._design.routes import Route
 from ..._loop.channels import COST, Channel, Performance
 from ..._loop.plant import Plant
 from ..._loop.sets import ScenarioSet
 from ..._measure.exact import exact_cost
+from ..._measure.regions import Place
 from ...conic import Status
 from ..record import Record, changed_matrices
 from ..samples import closed
@@ -107,7 +110,9 @@ def _integrators(record: Record) -> str:
     text = f"The cost includes their squares, with the weight {abs(penalty).max() ** 2:.6g}."
     if not _is_affordable(record, [record.task.plant] * 2):
         return text
-    whole, rest = (_cost(record, record.task.plant, each) for each in (COST, Performance(penalized=False)))
+    whole, rest = (
+        _cost(record, record.task.plants.parts[0], each) for each in (COST, Performance(penalized=False))
+    )
     if not 0 < whole < math.inf:
         return text
     return f"{text} At the nominal plant they make {100 * (1 - rest / whole):.3g} % of the cost {whole:.6g}."
@@ -119,18 +124,22 @@ def _worst_scenario(record: Record) -> str:
         return ""
     if not _is_affordable(record, plants.plants):
         return "Not sought for a summary at this size; analyze names it."
-    costs = [_cost(record, plant, COST) for plant in plants.plants]
-    return f"{plants.names[np.argmax(costs)]}, with the cost {max(costs):.6g}"
+    costs = [_cost(record, plant, COST) for plant in plants.members]
+    where = " at its nominal values" * any(each.count > 1 for each in plants.members)
+    return f"{plants.names[np.argmax(costs)]}{where}, with the cost {max(costs):.6g}"
 
 
 def _is_affordable(record: Record, plants: Sequence[Plant]) -> bool:
     return sum((plant.order + record.verified.controller.order) ** 3 for plant in plants) <= WORK
 
 
-def _cost(record: Record, plant: Plant, channel: Channel) -> float:
+def _cost(record: Record, part: Any, channel: Channel) -> float:
+    """Return the cost at the nominal plant of one part of the set."""
+    controller, discrete = record.verified.controller, record.task.discrete
     with quiet():
-        discrete = record.task.discrete
-        return exact_cost(closed(plant, record.verified.controller, channel, discrete), discrete)
+        if part.has_delays:
+            return variance_at(Place(part, part.nominal_point), controller, bool, channel)
+        return exact_cost(closed(part.nominal, controller, channel, discrete), discrete)
 
 
 def _solver(record: Record, noun: str) -> str:
