@@ -74,6 +74,8 @@ def is_constant(lyapunov: Any, default: bool) -> bool:
 
 def convex_obstacle(task: Task) -> str | None:
     """Say why the convex design does not apply to a task, unless it does."""
+    if not all(part.has_vertices for part in task.plants.parts):
+        return "The convex design takes no Model"
     if task.state_mask is None:
         fault = (
             "a TransferFunction has no states to feed back"
