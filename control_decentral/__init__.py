@@ -16,10 +16,11 @@ from ._results.path import SparsityPath
 from ._results.problem import DesignProblem
 from ._spec.delays import with_delays
 from ._spec.dynamics import PI, PID, Order
+from ._spec.gains import MaxGain, Sensitivity
 from ._spec.model import Model
 from ._spec.parameters import Parameters
 from ._spec.requirements import Damping, DecayRate, HinfBound, MaxFrequency, MaxRMS
-from ._spec.robustness import Margins, Unmodelled
+from ._spec.robustness import Integrity, Margins, Unmodelled
 from ._spec.scenarios import Scenarios
 from ._spec.structure import Structure
 from ._spec.symbols import Tunable, Uncertain, block, delay, s, ss
@@ -39,14 +40,17 @@ __all__ = [
     "DesignProblem",
     "HinfBound",
     "InfeasibleError",
+    "Integrity",
     "Margins",
     "MaxFrequency",
+    "MaxGain",
     "MaxRMS",
     "Model",
     "Order",
     "Parameters",
     "Polytope",
     "Scenarios",
+    "Sensitivity",
     "Settings",
     "SparsityPath",
     "Structure",

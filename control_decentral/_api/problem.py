@@ -10,7 +10,6 @@ from .._call.run import running
 from .._design.convex import ConvexDesign
 from .._design.explain.diagnosis import names_of
 from .._design.steps import require_convex
-from .._loop.channels import Controls
 from .._read.describe import describe_design
 from .._read.models import has_models
 from .._results.problem import DesignProblem
@@ -67,7 +66,7 @@ def design_problem(
         problem = describe_design(sys, structure, uncertainty, (Q, R, N), ncon, nmeas, False, run.limits)
         conditions = [goal.condition for goal in read_requirements(requirements, problem.ports)]
         require_convex(problem.task)
-        if others := [each for each in conditions if isinstance(each.channel, Controls)]:
+        if others := [each for each in conditions if not each.is_convex]:
             raise ValueError(
                 f"requirements holds {names_of(others)}, which no convex design can take; call "
                 "decentralized_h2 with refine=True"

@@ -33,6 +33,8 @@ KRYLOV, RESTARTS, SETTLED = 60, 30, 1e-8
 #: The steps of inverse iteration that follow it.
 POLISHES = 3
 
+Shapes = tuple[tuple[int, int], ...]
+
 
 def parts_of(pattern: Matrix) -> Iterator[Array]:
     """Yield the indices of each diagonal block that feeds back to itself. Those hold all the eigenvalues."""
@@ -100,10 +102,10 @@ def has_growing_mode(X: Matrix, terms: Matrix, discrete: bool, rate: float) -> b
     return bool(_distances(np.array(pole), stability_condition(discrete), discrete) > error)
 
 
-def least_gains(loop: Loop, terms: Loop, points: Array, discrete: bool, structured: bool) -> Array:
+def least_gains(loop: Loop, terms: Loop, points: Array, discrete: bool, blocks: Shapes) -> Array:
     """Return lower bounds on a loop's gain at some values of s, or of z - 1.
 
-    The gain is the highest singular value, or the `structured` one for a complex scalar in each channel.
+    The gain is the structured singular value for the `blocks` of a `PeakGain`.
     """
     try:
         M, errors = _responses(loop, terms, points, discrete)
@@ -111,14 +113,16 @@ def least_gains(loop: Loop, terms: Loop, points: Array, discrete: bool, structur
         return np.zeros(len(points))
     known = np.isfinite(M + errors).all(axis=(1, 2), keepdims=True)
     M, errors = np.where(known, M, 0), np.where(known, errors, 0)
-    if not structured:
+    if len(blocks) < 2:
         return np.maximum(np.linalg.norm(M, 2, axis=(1, 2)) - np.linalg.norm(errors, axis=(1, 2)), 0)
+    if M.shape[1:] != (len(blocks), len(blocks)):
+        M, errors = _aligned(M, errors, blocks)
     # A perturbation may leave any channels alone, so each diagonal block gives a bound.
     gains = (abs(M) - errors).diagonal(0, 1, 2).max(axis=1, initial=0)
     for part in parts_of((abs(M) > errors).any(axis=0)):
         if len(part) > 1:
-            blocks = (each[:, part[:, None], part] for each in (M, errors))
-            gains = np.maximum(gains, [*map(_least_radius, *_aligned(*blocks))])
+            own, rounding = (each[:, part[:, None], part] for each in (M, errors))
+            gains = np.maximum(gains, [*map(_least_radius, *_aligned(own, rounding, ((1, 1),) * len(part)))])
     return gains
 
 
@@ -147,33 +151,40 @@ def _responses(loop: Loop, terms: Loop, points: Array, discrete: bool) -> tuple[
     return loop.C @ states + loop.D, errors
 
 
-def structured_radii(M: Array) -> Array:
-    """Return a lower bound on the structured singular value of each matrix, for complex scalars.
+def found_gains(M: Array, blocks: Shapes) -> Array:
+    """Return the gain of each matrix of a stack; with several blocks, as much of it as is found.
 
-    It is a spectral radius: a perturbation of the inverse size makes the loop singular.
+    That is a spectral radius: a perturbation of the inverse size makes the loop singular.
     """
     M = np.nan_to_num(M)
-    flat = M.reshape(-1, *M.shape[-2:])
-    return abs(np.linalg.eigvals(_aligned(flat, flat)[0])).max(axis=-1).reshape(M.shape[:-2])
+    if len(blocks) < 2:
+        return np.linalg.norm(M, 2, axis=(1, 2))
+    return abs(np.linalg.eigvals(_aligned(M, abs(M), blocks)[0])).max(axis=-1)
 
 
-def _aligned(M: Array, errors: Array) -> tuple[Array, Array]:
-    """Return each M times the unit phases that raise its spectral radius most, and the errors of that.
+def _aligned(M: Array, errors: Array, blocks: Shapes) -> tuple[Array, Array]:
+    """Return each M between one unit vector for each block's outputs and one for its inputs, and its errors.
 
-    Packard's power iteration finds the phases, and a scaling in which that eigenvalue is well conditioned.
+    Packard's power iteration finds the vectors that raise its spectral radius most, and a scaling in which
+    that eigenvalue is well conditioned.
     """
+    rows, columns = (np.repeat(np.eye(len(blocks)), counts, axis=0) for counts in zip(*blocks, strict=True))
 
-    def normalized(vectors: Array) -> Array:
-        sizes = abs(vectors) / (abs(vectors).max(axis=1, keepdims=True) + FAINT)
-        return np.maximum(sizes, FAINT) * np.exp(1j * np.angle(vectors))
+    def split(vectors: Array, members: Array) -> tuple[Array, Array]:
+        """Return the relative size of each block's part, and the parts with unit length."""
+        sizes = np.maximum(abs(vectors) / (abs(vectors).max(axis=1, keepdims=True) + FAINT), FAINT)
+        lengths = np.sqrt(members.T @ sizes**2)
+        return lengths, sizes / (members @ lengths) * np.exp(1j * np.angle(vectors))
 
-    right = back = np.ones((*M.shape[:2], 1), complex)
+    # A start of equal entries would miss the differences between the signals of a symmetric plant.
+    ahead = behind = np.ones((len(M), len(blocks), 1))
+    right = np.exp(1j * np.arange(len(columns)))[:, None]
     for _ in range(STEPS):
-        out = normalized(M @ right)
-        back = normalized(M.conj().mT @ (abs(back) / abs(out) * out))
-        right = abs(out) / abs(back) * back
-    units, phases = np.sqrt(abs(out / back)), np.exp(1j * np.angle(right / out))
-    return M / units * (units * phases).mT, errors / units * units.mT
+        ahead, left = split(M @ (columns @ ahead * right), rows)
+        behind, right = split(M.conj().mT @ (rows @ behind * left), columns)
+    units = np.sqrt(ahead / behind)
+    left, right = (left * rows / units.mT).conj().mT, right * columns * units.mT
+    return left @ M @ right, abs(left) @ errors @ abs(right)
 
 
 def _least_radius(matrix: Array, errors: Array) -> float:

@@ -23,7 +23,6 @@ from .._lmi.sharing import shared_blocks
 from .._lmi.subject import OpenLoops
 from .._lmi.unknowns import Lift, block_lift, lyapunov_groups, readers
 from .._lmi.working_set import Attempt, continued, first_vertices, least_multiple, screen
-from .._loop.channels import Controls
 from .._loop.condition import Condition, cost_condition, stability_condition
 from .._loop.plant import LARGE
 from .._loop.sets import ScenarioSet, single
@@ -102,7 +101,7 @@ class ConvexDesign:
             complete, failed = proofs.extended(
                 proofs.on_own_set(verified), [each for each in requirements if each not in shared]
             )
-            if not (joining := [each for each in failed if not isinstance(each.channel, Controls)]):
+            if not (joining := [each for each in failed if each.is_convex]):
                 return Outcome(None if failed else complete, total, shared, failed)
             shared += joining
 

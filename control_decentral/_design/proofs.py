@@ -45,6 +45,11 @@ class Proofs:
     def __init__(self, problem: Problem, run: Run) -> None:
         self._problem, self._run, self.active = problem, run, ActiveVertices()
 
+    @property
+    def by_frequency(self) -> bool:
+        """Whether a proof can confine a gain to its band, and vary its scaling with the frequency."""
+        return False
+
     def cost(self, loops: LoopSet, known: Sequence[AnyProof] = (), highest: float = 0.0) -> Finding:
         """Prove the cost. `known` proofs of similar loops may help, and so may a cost that some plant has.
 
@@ -68,13 +73,13 @@ class Proofs:
         """Prove a requirement. Where it has a scaling that is not chosen yet, choose that first."""
         if len(condition.scaling) > 1 and (condition.scaling == 1).all():
             stacks = [
-                loops_over(region, loops.controller, condition.channel).at(
+                loops_over(region, loops.controller, (condition.unbanded or condition).channel).at(
                     np.vstack(sample_points(region, SCALING_CORNERS, SCALING_CORNERS // 2))
                 )
                 for region in proved_regions(self._problem)
             ]
             condition = best_scaling(stacks, condition, loops.discrete, self._run.remaining)
-        return self._prove(loops, condition, known)
+        return self._prove(loops, condition.unbanded or condition, known)
 
     def extended(
         self, verified: Verified, requirements: Sequence[Condition], known: Sequence[AnyProof] = ()

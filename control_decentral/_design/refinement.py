@@ -17,8 +17,8 @@ from .._prove.lyapunov_provers import NEAR
 from .._prove.prover import Finding
 from .._read.problem import Problem
 from .._tune.forms import Form
-from .._tune.objective import Limit, limits_of
-from .._tune.search import Search, scaled_condition, with_scalings
+from .._tune.limits import Limit, limits_of
+from .._tune.search import Search, with_scalings
 from .._tune.tuner import REGULARIZATION, Optimum
 from .proofs import Proofs
 
@@ -29,6 +29,10 @@ RESERVE = 0.4
 RIVALS, BEHIND, STATIONS_BEHIND = 4, 1e-3, 0.03
 #: The share by which the search stays inside a limit: at separate plants, and where cells must fill the gaps.
 EXACT_SLACK, SLACK = 3e-4, 4e-3
+#: Where there is no room for that, it stays half as far inside as it can, if that is more than this.
+TOUCHING = 1e-6
+#: Where it cannot keep the margin that it aims at, it tries these shares of that.
+AIM_SHARES = (0.3, 0.02)
 #: A controller goes back to the search at most this often.
 RETURNS = 5
 #: If a requirement had no proof, its slack grows by the first factor. If the cost had no tight one, a mode
@@ -56,7 +60,10 @@ class Trial(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Refinement:
-    """What the steps of one refinement share. `known` proofs of similar controllers may help."""
+    """What the steps of one refinement share. `known` proofs of similar controllers may help.
+
+    `slacks` holds those of the requirements for which the search has found no room for the usual one.
+    """
 
     problem: Problem
     form: Form
@@ -65,11 +72,18 @@ class Refinement:
     search: Search
     proofs: Proofs
     known: Sequence[AnyProof] = field(default=())
+    slacks: dict[Condition, float] = field(default_factory=dict)
 
     @property
     def limits(self) -> list[Limit]:
         """The requirements, with the slack that the search first gives them."""
-        return limits_of(self.form, self.requirements, EXACT_SLACK if self.problem.task.is_finite else SLACK)
+        return self.limits_for(self.requirements)
+
+    def limits_for(self, conditions: Sequence[Condition]) -> list[Limit]:
+        """Return what `limits` does, for any conditions."""
+        slack = EXACT_SLACK if self.problem.task.is_finite else SLACK
+        limits = limits_of(self.form.size, conditions, slack, self.proofs.by_frequency)
+        return [each._replace(slack=self.slacks.get(each.condition, slack)) for each in limits]
 
     def candidates(self, ends: Sequence[Optimum]) -> list[Optimum]:
         """Polish the promising ends of rough descents, under the requirements. The best come first."""
@@ -93,6 +107,24 @@ class Refinement:
                 break
             found += filter(None, [self.search.polished(self.form, start, self.limits)])
         return _ranked(found)
+
+    def with_less_room(self, candidates: Sequence[Optimum]) -> list[Optimum]:
+        """Give up the aims, and then the slacks, that the closest candidate cannot keep."""
+        found, aims = list(candidates), [each for each in self.requirements if each.aim]
+        for share in (*(AIM_SHARES if aims else ()), None):
+            if not found or found[0].keeps_limits or self.run.expired:
+                break
+            closest = found[0].parameters
+            if share:
+                self.slacks.update(dict.fromkeys(aims, share - 1))
+            else:
+                values = self.search.tuner(self.form, self.limits).objective(closest).excesses(closest)
+                short = [each.condition for each in self.limits if values[each.condition] + each.slack > 0]
+                if any(values[each] > -TOUCHING for each in short):
+                    break
+                self.slacks.update({each: -values[each] / 2 for each in short})
+            found = _ranked([*filter(None, [self.search.polished(self.form, closest, self.limits)]), *found])
+        return found
 
     def trials(self, candidates: Sequence[Optimum], bound: float) -> Iterator[Trial]:
         """Prove each candidate in turn, for as long as one could come under the lowest bound."""
@@ -119,7 +151,7 @@ class Refinement:
         findings = [cost]
         if cost.verified is None:
             return Trial(parameters, None, note=cost.note), findings
-        conditions = [scaled_condition(each, parameters) for each in limits] or self.requirements
+        conditions = [each.to_prove(parameters) for each in limits] or self.requirements
         findings += [self.proofs.requirement(loops, each, self.known) for each in conditions]
         unmet = [
             each

@@ -60,7 +60,7 @@ def _candidates(refinement: Refinement, known: Sequence[Array], starts: Sequence
     form, search = refinement.form, refinement.search
     candidates = refinement.candidates(search.rough(form, starts) if starts else search.explore(form, known))
     if refinement.requirements and not (candidates and candidates[0].keeps_limits):
-        candidates = refinement.from_cautious_starts(known, candidates)
+        candidates = refinement.with_less_room(refinement.from_cautious_starts(known, candidates))
     return list(without_runaways(refinement, candidates))
 
 

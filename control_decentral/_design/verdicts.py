@@ -15,16 +15,16 @@ from .._check.witness import (
     least_gains,
     parts_of,
     poles_of,
-    structured_radii,
 )
 from .._loop.basis import unstiffened
-from .._loop.channels import COST, Channel, Controls
+from .._loop.channels import COST, Channel, Outage
 from .._loop.closing import Closing
-from .._loop.condition import Condition, stability_condition
+from .._loop.condition import Condition, PeakGain, stability_condition
 from .._loop.feedback import Feedback, Loop
 from .._measure.exact import DOUBLING_ORDER, exact_cost, is_surely_unstable, units_of
-from .._measure.measures import GainMeter, band_edges, resolvent_points
+from .._measure.gains import GainMeter
 from .._measure.regions import Place, Region, loops_over
+from .._measure.responses import resolvent_points
 from .._measure.worst import WorstPlantSearch, sample_points
 from .._spec.requirements import Goal
 from .._spec.robustness import Margins, disk_condition
@@ -70,7 +70,9 @@ def worst_figure(
     condition, found, samples = goal.condition, [], [(place.region, place.point[None]) for place in also]
     for region in regions:
         loops = loops_over(region, controller, condition.channel)
-        worst = WorstPlantSearch(region, loops, condition).search(EFFORT, pause).worst
+        aim = condition.aim or condition
+        search = WorstPlantSearch(region, loops_over(region, controller, aim.channel), aim)
+        worst = search.search(EFFORT, pause).worst
         count = int(np.clip(WORK / loops.order**3, 2, CORNERS))
         samples.append(
             (region, np.unique(np.vstack([worst, *sample_points(region, count, count // 4)]), axis=0))
@@ -88,11 +90,13 @@ def worst_figure(
 
 def is_broken(reached: Reached, controller: Feedback, pause: Callable[[], object]) -> bool:
     """Whether the plant breaks the requirement, and not just rounding."""
-    if reached.place.region.has_delays:
+    goal, figure, place = reached
+    if place.region.has_delays:
         return _is_broken_with_delays(reached, controller, pause)
+    if isinstance(goal.condition.channel, Outage):
+        return is_unstable(place, controller, pause, goal.condition.channel)
     if not reached.is_past:
         return False
-    goal, figure, place = reached
     condition, discrete, period = goal.condition, place.region.discrete, float(place.region.dt or 1)
     # A region that reaches further right, like that of MaxFrequency, may hold unstable poles.
     if condition.region.shift <= discrete and is_unstable(place, controller, pause):
@@ -119,14 +123,16 @@ def is_broken(reached: Reached, controller: Feedback, pause: Callable[[], object
     return bool(CHANGES * abs(figures - figure).max() < abs(figure - goal.limit))
 
 
-def is_unstable(place: Place, controller: Feedback, pause: Callable[[], object]) -> bool:
+def is_unstable(
+    place: Place, controller: Feedback, pause: Callable[[], object], channel: Channel = COST
+) -> bool:
     """Whether a plant's loop is unstable beyond rounding.
 
     Each part that feeds back to itself is tested alone, since a stable cascade can amplify without limit.
     """
     if place.region.has_delays:
-        return stability_at(place, controller, pause) is False
-    (loop, terms), discrete = loop_at(place, controller), place.region.discrete
+        return stability_at(place, controller, pause, channel) is False
+    (loop, terms), discrete = loop_at(place, controller, channel), place.region.discrete
     if not np.isfinite(abs(loop.X).sum()):
         return True
     parts = ((_part(loop, members), _part(terms, members)) for members in parts_of(loop.X))
@@ -223,12 +229,14 @@ def _quantity(condition: Condition, loops: Loop, discrete: bool, period: float) 
 
 def _least_peaks(condition: Condition, loops: Loop, terms: Loop) -> Array:
     """Return a lower bound on each loop's peak gain, by linear solves at the peaks that a sweep finds."""
-    discrete, structured = condition.discrete, isinstance(condition.channel, Controls)
-    edges, found = band_edges(loops.X[0], discrete), np.full(len(loops.X), np.inf)
-    peaks = GainMeter(discrete, 1.0, edges, structured_radii if structured else None)(loops)
+    assert isinstance(condition.measure, PeakGain)
+    discrete, found = condition.discrete, np.full(len(loops.X), np.inf)
+    peaks = GainMeter.around(loops.X[0], discrete, condition.measure)(loops)
     for index in np.flatnonzero(peaks.values.max(axis=1) < np.inf):
         points = resolvent_points(peaks.frequencies[index], discrete)
-        found[index] = least_gains(loops.pick(index), terms.pick(index), points, discrete, structured).max()
+        found[index] = least_gains(
+            loops.pick(index), terms.pick(index), points, discrete, condition.blocks
+        ).max()
     return found
 
 

@@ -1,25 +1,55 @@
 """The inputs and outputs of a closed loop that a condition is about.
 
-Each channel rewrites the w and z of a plant, and is affine in the plant's matrices.
+Each channel rewrites the w and z of a plant, and is affine in the plant's matrices. Two of them also concern
+the controller's states: see `running_states` and `integral_taps`.
 """
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy import sparse
 
-from .._base.arrays import Array, in_form, join, zeros
+from .._base.arrays import Array, Matrix, in_form, join, nonzeros, scaled, to_sparse, zeros
+from .feedback import Feedback
 from .plant import Plant
 
 
 class Filter(NamedTuple):
-    """A diagonal system with one input and one output for each control. X is A - I in discrete time."""
+    """A stable system that weighs some signals. X is A - I in discrete time."""
 
     X: Array
     B: Array
     C: Array
     D: Array
+
+    @classmethod
+    def static(cls, gain: Array) -> "Filter":
+        """Return a filter without states."""
+        return cls(np.zeros((0, 0)), np.zeros((0, len(gain))), np.zeros((len(gain), 0)), gain)
+
+
+class Inputs(NamedTuple):
+    """What each input adds to w, to the controls, and to the measurements: a row of each matrix.
+
+    Here and in `Outputs`, each row is followed by as many zeros as a plant needs.
+    """
+
+    disturbances: Array
+    loads: Array
+    noise: Array
+
+
+class Outputs(NamedTuple):
+    """What each output takes from x, u, z, y and the channel's own inputs: a row of each matrix.
+
+    u is taken before any load is added, and y before any noise.
+    """
+
+    states: Array
+    controls: Array
+    performance: Array
+    measurements: Array
+    direct: Array
 
 
 @dataclass(frozen=True)
@@ -76,38 +106,83 @@ class Signal:
 
 
 @dataclass(frozen=True, eq=False)
-class Controls:
-    """From a disturbance d that adds to the controls u, to weight(u) + offset d.
+class Between:
+    """From some inputs to the `weight` of some outputs.
 
-    With the sensitivity S at the controls, that is weight (S - I) + offset I. Each output is multiplied by
-    its entry of `scaling`, and each input divided by it, which no diagonal perturbation can tell.
+    A weight's pole at s = 0 is not among its states, since the controller has that integrator already:
+    `integrals` times the integrals of the measurements, or their sums in discrete time, joins the result.
+    The result is multiplied by `output_scaling`, and the inputs are divided by `input_scaling`.
     """
 
+    inputs: Inputs
+    outputs: Outputs
     weight: Filter
-    offset: float
-    scaling: Array
+    integrals: Array
+    output_scaling: Array
+    input_scaling: Array
+
+    @classmethod
+    def of(
+        cls, inputs: Inputs, outputs: Outputs, weight: Filter | None = None, integrals: Array | None = None
+    ) -> "Between":
+        """Return a channel that is not scaled."""
+        rows, columns = len(outputs.direct), len(inputs.loads)
+        integrals = np.zeros((rows, 0)) if integrals is None else integrals
+        outputs = outputs._replace(direct=padded(outputs.direct, columns))
+        return cls(
+            inputs, outputs, weight or Filter.static(np.eye(rows)), integrals, *map(np.ones, (rows, columns))
+        )
 
     def apply(self, plant: Plant) -> Plant:
         """Return the plant with the weight's states after its own."""
-        X, B, C, D = (in_form(block, plant.is_sparse) for block in self.weight)
-        into, out = (
-            in_form(sparse.diags_array(d), plant.is_sparse) for d in (1 / self.scaling, self.scaling)
-        )
-        (n, m), p, k, like = plant.B2.shape[-2:], plant.C2.shape[-2], X.shape[0], plant.A
+        P, like, into = plant, plant.A, 1 / self.input_scaling
+        (n, m), (p, nw), k = P.B2.shape[-2:], P.D21.shape[-2:], len(self.weight.X)
+
+        def widened(rows: Array, width: int) -> Matrix:
+            return in_form(padded(rows, width), P.is_sparse)
+
+        inputs = (scaled(each, into) for each in self.inputs)
+        w, load, noise = (each.T for each in map(widened, inputs, (nw, m, p)))
+        x, u, z, y, direct = map(widened, self.outputs, (n, m, P.C1.shape[-2], p, len(into)))
+        # The outputs before their weight are C x + D_in v + D_u u, where v are the inputs.
+        D_y = _sum(zeros(p, len(into), like), (P.D21, w), (P.D22, load))
+        D_z = _sum(zeros(z.shape[1], len(into), like), (P.D11, w), (P.D12, load))
+        C, D_u = _sum(x, (z, P.C1), (y, P.C2)), _sum(u, (z, P.D12), (y, P.D22))
+        D_in = _sum(scaled(direct, None, into), (z, D_z), (y, D_y))
+        Xw, Bw, Cw, Dw = (in_form(block, P.is_sparse) for block in self.weight)
+        Cw, Dw = scaled(Cw, self.output_scaling), scaled(Dw, self.output_scaling)
         return Plant(
-            A=join([[plant.A, zeros(n, k, like)], [zeros(k, n, like), X]]),
-            B1=join([[plant.B2 @ into], [zeros(k, m, like)]]),
-            B2=join([[plant.B2], [B]]),
-            C1=join([[zeros(m, n, like), out @ C]]),
-            D11=in_form(self.offset * sparse.eye_array(m), plant.is_sparse),
-            D12=out @ D,
-            C2=join([[plant.C2, zeros(p, k, like)]]),
-            D21=plant.D22 @ into,
-            D22=plant.D22,
+            A=join([[P.A, zeros(n, k, like)], [Bw @ C, Xw]]),
+            B1=join([[_sum(zeros(n, len(into), like), (P.B1, w), (P.B2, load))], [Bw @ D_in]]),
+            B2=join([[P.B2], [Bw @ D_u]]),
+            C1=join([[Dw @ C, Cw]]),
+            D11=Dw @ D_in,
+            D12=Dw @ D_u,
+            C2=join([[P.C2, zeros(p, k, like)]]),
+            D21=D_y + noise,
+            D22=P.D22,
         )
 
 
-Channel: TypeAlias = Performance | Poles | Output | Signal | Controls
+@dataclass(frozen=True)
+class Outage:
+    """Another channel of the loop in which the `lost` controls are zero, and the states behind them gone."""
+
+    lost: tuple[int, ...]
+    channel: Poles | Between
+
+    def kept(self, controls: int) -> Array:
+        """Return 1 for each control that is left, and 0 for the others."""
+        return 1.0 - np.isin(np.arange(controls), self.lost)
+
+    def apply(self, plant: Plant) -> Plant:
+        """Return a plant on which those controls have no effect."""
+        kept = self.kept(plant.B2.shape[-1])
+        blocks = {name: scaled(getattr(plant, name), None, kept) for name in ("B2", "D12", "D22")}
+        return self.channel.apply(plant._replace(**blocks))
+
+
+Channel: TypeAlias = Performance | Poles | Output | Signal | Between | Outage
 
 #: The channel of the H2 cost.
 COST = Performance(penalized=True)
@@ -115,10 +190,72 @@ COST = Performance(penalized=True)
 
 def magnitudes(channel: Channel) -> Channel:
     """Return the channel that maps bounds on a plant's entries to bounds on the result's."""
-    if isinstance(channel, Controls):
-        return replace(channel, weight=Filter(*map(abs, channel.weight)), offset=abs(channel.offset))
-    return (
-        Signal(abs(channel.states), abs(channel.noise), abs(channel.controls))
-        if isinstance(channel, Signal)
-        else channel
-    )
+    match channel:
+        case Signal():
+            return Signal(abs(channel.states), abs(channel.noise), abs(channel.controls))
+        case Between():
+            inputs, outputs = Inputs(*map(abs, channel.inputs)), Outputs(*map(abs, channel.outputs))
+            return replace(channel, inputs=inputs, outputs=outputs, weight=Filter(*map(abs, channel.weight)))
+        case Outage(lost, Between() as inner):
+            return Outage(lost, magnitudes(inner))  # type: ignore[arg-type]
+    return channel
+
+
+def running_states(channel: Channel, controller: Feedback) -> Array:
+    """Return the controller's states that a channel keeps. In an outage, they reach a remaining control."""
+    if not isinstance(channel, Outage):
+        return np.arange(controller.order)
+    A, running = controller.A != 0, channel.kept(controller.D.shape[0]) @ (controller.C != 0) > 0
+    while (feeding := (running.astype(float) @ A > 0) & ~running).any():
+        running |= feeding
+    return np.flatnonzero(running)
+
+
+def running_part(channel: Channel, controller: Feedback) -> Feedback:
+    """Return the part of a controller that runs in a channel. It has no penalty."""
+    A, B, C, D, penalty = controller
+    if not isinstance(channel, Outage):
+        return Feedback(A, B, C, D, penalty[:0])
+    states, kept = running_states(channel, controller), channel.kept(D.shape[0])
+    C, D = scaled(C[:, states], kept), scaled(D, kept)
+    return Feedback(A[states][:, states], B[states], C, D, penalty[:0][:, states])
+
+
+def integral_taps(channel: Channel, controller: Feedback) -> Array | None:
+    """Return what a channel's outputs take from the controller's states, if anything. A is as `Loop.X`."""
+    if not isinstance(channel, Between) or not channel.integrals.any():
+        return None
+    taps, found = np.zeros((len(channel.integrals), controller.order)), _plain_integrals(controller)
+    for signal in np.flatnonzero(channel.integrals.any(axis=0)).tolist():
+        if signal not in found:
+            raise ValueError(
+                "requirements holds a limit that is zero at zero frequency, but the controller has no state "
+                "that is just the integral of each limited measurement, as PI and PID have. Give the "
+                "requirement a band that starts above zero, such as band=(1e-3, inf)"
+            )
+        state, rate = found[signal]
+        taps[:, state] = channel.output_scaling * channel.integrals[:, signal] / rate
+    return taps
+
+
+def _plain_integrals(controller: Feedback) -> dict[int, tuple[int, float]]:
+    """Return for each measurement a state whose change is just a multiple of it, if any, and the multiple."""
+    B = to_sparse(controller.B).tocoo()
+    alone = (abs(controller.A).sum(axis=1) == 0) & (np.bincount(B.row, minlength=controller.order) == 1)
+    known = alone[B.row] & (abs(B.data) > 0)
+    return {
+        int(j): (int(i), float(b)) for i, j, b in zip(B.row[known], B.col[known], B.data[known], strict=True)
+    }
+
+
+def padded(rows: Array, width: int) -> Array:
+    """Return a matrix with columns of zeros after it, up to a width."""
+    return np.hstack([rows, np.zeros((len(rows), width - rows.shape[1]))])
+
+
+def _sum(first: Matrix, *products: tuple[Matrix, Matrix]) -> Matrix:
+    """Add some products. One that is zero for every plant does not turn a shared block into a stack."""
+    for left, right in products:
+        if all(each.ndim == 3 or nonzeros(each) for each in (left, right)):
+            first = first + left @ right
+    return first

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._base.arrays import Array, diagonal, stacked
-from .channels import COST, Channel, magnitudes
+from .._base.arrays import Array, diagonal, in_form, stacked
+from .channels import COST, Channel, integral_taps, magnitudes, running_part
 from .feedback import Feedback, Loop, close, without_feedthrough
 from .plant import Plant
 
@@ -18,9 +18,10 @@ class Closing:
         self.channel, self._forms = channel, dict[bool, tuple[Feedback, Feedback]]()
         controller = controller.in_form(nominal.is_sparse)
         A = controller.A - diagonal(np.full(controller.order, float(discrete)), controller.A)
-        penalty = controller.penalty if channel == COST else controller.penalty[:0]
+        controller = controller._replace(A=A)
+        self._taps = integral_taps(channel, controller)
         self._forms[nominal.is_sparse] = without_feedthrough(
-            controller._replace(A=A, penalty=penalty), nominal.D22
+            controller if channel == COST else running_part(channel, controller), nominal.D22
         )
 
     def controller(self, as_sparse: bool) -> tuple[Feedback, Feedback]:
@@ -34,12 +35,21 @@ class Closing:
         """Return the loops of some plants, or of pairs as in `close`."""
         left = self.channel.apply(left)
         right = left if right is None else self.channel.apply(right)
-        return close(left, right, self.controller(left.is_sparse)[0])
+        return _tapped(close(left, right, self.controller(left.is_sparse)[0]), self._taps)
 
     def bound(self, sizes: Plant) -> Loop:
         """Turn bounds on a plant's entries into bounds on all the terms of its loop's entries."""
         sizes = magnitudes(self.channel).apply(sizes)
-        return close(sizes, sizes, self.controller(sizes.is_sparse)[1])
+        loop = close(sizes, sizes, self.controller(sizes.is_sparse)[1])
+        return _tapped(loop, None if self._taps is None else abs(self._taps))
+
+
+def _tapped(loop: Loop, taps: Array | None) -> Loop:
+    """Add to the outputs what they take from the controller's states, which come last."""
+    if taps is None:
+        return loop
+    whole = np.pad(taps, ((0, 0), (loop.X.shape[-1] - taps.shape[1], 0)))
+    return loop._replace(C=loop.C + in_form(whole, not isinstance(loop.C, np.ndarray)))
 
 
 def products(loops: Loop, gradient: Loop) -> Array:

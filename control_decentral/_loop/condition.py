@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from .._base.arrays import Array
-from .channels import COST, Channel, Controls, Poles
+from .channels import COST, Between, Channel, Outage, Poles
 
 
 class PoleRegion(NamedTuple):
@@ -51,13 +51,18 @@ class Condition:
 
     A proof by Lyapunov matrices starts from the inequality of the `region`. If the condition is `noisy`, B B'
     joins its left side, and W bounds the state's covariance. With `gamma`, X gains the rows C, B gains D, and
-    gamma^2 I is subtracted from the new corner: the bounded real lemma.
+    gamma^2 I is subtracted from the new corner: the bounded real lemma. That knows nothing of blocks and
+    bands, so it takes a constant `scaling` for the first, and the stricter `unbanded` one for the second.
+
+    A search keeps the condition's `aim` in its place, if it has one and that can be kept.
     """
 
     name: str
     channel: Channel
     measure: Measure
     discrete: bool
+    aim: "Condition | None" = None
+    unbanded: "Condition | None" = None
 
     @property
     def region(self) -> PoleRegion:
@@ -90,15 +95,40 @@ class Condition:
         return self.bounds_variance and self.variance is None
 
     @property
+    def is_convex(self) -> bool:
+        """Whether the convex design can take it: its channel must do no more than choose other w and z."""
+        channel = self.channel
+        if not isinstance(channel, Between):
+            return not isinstance(channel, Outage)
+        extras = channel.inputs.loads, channel.inputs.noise, channel.weight.B, channel.integrals
+        return not (self.unbanded or any(each.any() for each in extras))
+
+    @property
+    def blocks(self) -> tuple[tuple[int, int], ...]:
+        """The blocks of a peak gain, if it has any."""
+        return self.measure.blocks if isinstance(self.measure, PeakGain) else ()
+
+    @property
     def scaling(self) -> Array:
-        """The factors that a search may choose freely; none unless the channel is at the controls."""
-        return self.channel.scaling if isinstance(self.channel, Controls) else np.zeros(0)
+        """A factor for each block, which multiplies its outputs and divides its inputs. No block can tell."""
+        if not (self.blocks and isinstance(self.channel, Between)):
+            return np.zeros(0)
+        return self.channel.output_scaling[np.cumsum([outputs for outputs, _ in self.blocks]) - 1]
 
     def scaled(self, scaling: Array) -> "Condition":
         """Return the same condition with another `scaling`."""
-        if not isinstance(self.channel, Controls):
+        if not (self.blocks and isinstance(self.channel, Between)):
             return self
-        return replace(self, channel=replace(self.channel, scaling=scaling))
+        outputs, inputs = (np.repeat(scaling, counts) for counts in zip(*self.blocks, strict=True))
+        channel = replace(self.channel, output_scaling=outputs, input_scaling=inputs)
+        return replace(self, channel=channel, unbanded=self.unbanded and self.unbanded.scaled(scaling))
+
+    def at_level(self, level: float) -> "Condition":
+        """Return the condition whose limit on a gain, or on a root mean square, is `level` times as high."""
+        assert not isinstance(self.measure, PoleRegion)
+        assert self.measure.limit is not None
+        measure = self.measure._replace(limit=self.measure.limit * level ** (1 + self.bounds_variance))
+        return replace(self, measure=measure, unbanded=self.unbanded and self.unbanded.at_level(level))
 
     def contains(self, poles: Array) -> Array:
         """Tell which poles lie strictly inside the region."""

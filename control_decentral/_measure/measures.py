@@ -4,35 +4,22 @@ A measure has one or more *parts* for each loop, each smooth, and the condition 
 loops should be balanced. The values are good enough to steer a search, and prove nothing.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Protocol, TypeAlias
 
 import numpy as np
-from scipy.sparse.csgraph import shortest_path
 
-from .._base.arrays import Array, stacked
+from .._base.arrays import Array
 from .._base.lyapunov import middle_rate, quickest_solver
-from .._check.witness import poles_of
-from .._loop.condition import Condition
+from .._loop.channels import Outage
+from .._loop.condition import Condition, PeakGain, PoleRegion, pole_condition
 from .._loop.feedback import Loop
+from .gains import NOTHING, GainMeter, Peaks
+from .responses import inverse
 
 #: The poles of one loop that count as parts.
 POLES = 6
-#: The frequency axis is cut into at most this many bands, each with this many points, and each is a part.
-BANDS, BAND_POINTS = 14, 5
-#: The least damped poles whose frequencies are tried too.
-RESONANCES = 24
-#: In the bands that reach this share of the highest, up to this many steps close in on the peak, until it is
-#: this sure.
-NEAR, ZOOMS, SURE = 0.6, 10, 1e-7
-#: Numbers in one batch of frequency responses.
-BATCH = 1_000_000
-#: Unit eigenvectors whose inverse has a larger entry are too nearly dependent to give frequency responses.
-DEFECTIVE = 1e7
-#: The logarithm of a value that is zero.
-NOTHING = -700.0
 
 
 class Reading(Protocol):
@@ -132,213 +119,61 @@ class Spectrum:
         real, imaginary = (
             (excess(poles + way * step) - excess(poles - way * step)) / (2 * step) for way in (1, 1j)
         )
-        left, right = _inverse(self._vectors)[loops, chosen], self._vectors[loops, :, chosen]
+        left, right = inverse(self._vectors)[loops, chosen], self._vectors[loops, :, chosen]
         X = ((real - 1j * imaginary)[:, None, None] * left[:, :, None] * right[:, None, :]).real
         return Loop(X, *(np.zeros((len(loops), *each.shape[-2:])) for each in self._loops[1:]))
 
 
 @dataclass(frozen=True, eq=False)
-class GainMeter:
-    """The logarithm of the highest singular value in each band of frequencies, over `gamma`.
+class MarginMeter:
+    """How far loops that need not be stable are from having a margin.
 
-    The bands are parted by `edges`. In discrete time a frequency is that of the bilinear transform. Another
-    `size` of a stack of matrices may replace the singular value.
+    A stable loop's values are 1 - limit / gain, which rise to 1 at the edge of stability. Those of the
+    `poles` go on from there, so a search can also find its way in from outside.
     """
 
-    discrete: bool
-    gamma: float
-    edges: Array
-    size: Callable[[Array], Array] | None = None
+    gains: GainMeter
+    poles: PoleMeter
 
-    def __call__(self, loops: Loop) -> "Peaks":
+    def __call__(self, loops: Loop) -> "Outlook":
         """Read a stack of loops."""
-        return Peaks(self, loops)
+        return Outlook(self.gains(loops), self.poles(loops))
 
 
-class Responses:
-    """The frequency responses of a stack of loops, from their eigenvectors.
+class Outlook:
+    """The reading of a `MarginMeter`. The parts of the gain come before those of the poles."""
 
-    Where those are defective, as in a string of identical vehicles, each response takes a linear solve.
-    """
-
-    def __init__(self, loops: Loop, discrete: bool) -> None:
-        self._loops, self._discrete, self._D = loops, discrete, stacked(loops.D, len(loops.X))
-        self._poles, self._right = np.linalg.eig(loops.X)
-        self._left = _inverse(self._right)
-        self._defective = not abs(self._left).max() < DEFECTIVE
-        self._B, self._C = self._left @ loops.B, loops.C @ self._right
-        if self._defective:
-            self._poles = np.array([poles_of(X) for X in loops.X])
-        #: The poles of the bilinear transform, which is a loop in continuous time with the same gains.
-        self.poles = self._poles / (1 + discrete * self._poles / 2)
-
-    def __call__(self, frequencies: Array) -> Array:
-        """Return the responses at frequencies shaped (loops, count), as (loops, count, outputs, inputs)."""
-        if self._defective:
-            return direct_responses(self._loops, frequencies, self._discrete) * self._pattern
-        weighted = self._C[:, None] * self._resolvent(frequencies, slice(None))[:, :, None, :]
-        count, points, outputs, n = weighted.shape
-        return (weighted.reshape(count, -1, n) @ self._B).reshape(count, points, outputs, -1) + self._D[
-            :, None
-        ]
-
-    @cached_property
-    def _pattern(self) -> Array:
-        """Which inputs reach which outputs. Rounding would turn a cascade into a ring."""
-        X, B, C, D = (stacked(each, len(self._D)).any(axis=0) for each in self._loops)
-        return C @ (shortest_path(X, unweighted=True) < np.inf) @ B | D
-
-    def gains(self, frequencies: Array, size: Callable[[Array], Array]) -> Array:
-        """Return the sizes of the responses there."""
-        step = max(1, BATCH // self._C.size)
-        return np.hstack(
-            [size(self(frequencies[:, k : k + step])) for k in range(0, frequencies.shape[1], step)]
-        )
-
-    def gradients(self, loops: Array, frequencies: Array) -> Loop:
-        """Return the gradient of the logarithm of the gain, for some loops at one frequency each."""
-        RB, CR = self._sides(loops, frequencies[:, None])
-        response = self._loops.pick(loops).C @ RB + self._D[loops]
-        U, gains, V = np.linalg.svd(np.nan_to_num(response), full_matrices=False)
-        # With the singular vectors u and v, the gain is the real part of u* (C R B + D) v.
-        u, v = U[:, :, :1].conj() / np.maximum(gains[:, :1, None], 1e-300), V[:, :1].conj()
-        ahead, behind = v @ RB.mT, CR.mT @ u
-        return Loop(behind * ahead, behind * v, u * ahead, u * v).map(np.real)
-
-    def _sides(self, loops: Array, frequencies: Array) -> tuple[Array, Array]:
-        """Return R B and C R, where R is the resolvent at one frequency for each loop."""
-        if self._defective:
-            X, B, C, _ = self._loops.pick(loops)
-            R = _inverse(resolvent_points(frequencies, self._discrete)[:, None] * np.eye(X.shape[-1]) - X)
-            return R @ B, C @ R
-        modes = self._resolvent(frequencies, loops)
-        return self._right[loops] @ (modes.mT * self._B[loops]), (self._C[loops] * modes) @ self._left[loops]
-
-    def _resolvent(self, frequencies: Array, loops: Array | slice) -> Array:
-        return 1 / (
-            resolvent_points(frequencies, self._discrete)[:, :, None] - self._poles[loops][:, None, :]
-        )
-
-
-def direct_responses(loops: Loop, frequencies: Array, discrete: bool) -> Array:
-    """Return what `Responses` does, by linear solves, which stay accurate where poles are repeated."""
-    X, B, C, D = (stacked(each, len(loops.X))[:, None] for each in loops)
-    points, step = resolvent_points(frequencies, discrete)[..., None, None], max(1, BATCH // X.size)
-    shifted = (points[:, k : k + step] * np.eye(X.shape[-1]) - X for k in range(0, points.shape[1], step))
-    return np.hstack([C @ _solved(each, B + 0j) + D for each in shifted])
-
-
-class Peaks:
-    """The reading of a `GainMeter`. `frequencies` are those of the peaks."""
-
-    def __init__(self, measure: GainMeter, loops: Loop) -> None:
-        self._responses = responses = Responses(loops, measure.discrete)
-        self._gains = partial(responses.gains, size=measure.size or _norms)
-        count, edges, poles = len(loops.X), np.log(measure.edges), responses.poles
-        grid = np.linspace(edges[0], edges[-1], BAND_POINTS * (len(edges) - 1) + 1)
-        spacing, grid = grid[1] - grid[0], np.r_[grid[0] - 12, (grid[1:] + grid[:-1]) / 2, grid[-1] + 12]
-        damping = np.where(poles.imag > 0, abs(poles.real / poles.imag), np.inf)
-        sharpest = np.argsort(damping, axis=1)[:, : min(RESONANCES, poles.shape[1] // 2)]
-        resonances = np.log(np.clip(abs(np.take_along_axis(poles, sharpest, 1)), 1e-300, 1e300))
-        logs = np.hstack([stacked(grid[None], count)[:, 0], resonances])
-        widths = np.hstack([np.full((count, len(grid)), spacing), np.take_along_axis(damping, sharpest, 1)])
-        gains, bands = self._gains(np.exp(logs)), np.searchsorted(edges[1:-1], logs)
-        best = np.where(bands[:, None] == np.arange(len(edges) - 1)[:, None], gains[:, None], -1).argmax(
-            axis=2
-        )
-        logs, gains, widths = (np.take_along_axis(each, best, 1) for each in (logs, gains, widths))
-        near = (gains >= NEAR * gains.max(axis=1, keepdims=True)).sum(axis=1).max(initial=1)
-        top = np.arange(count)[:, None], np.argsort(-gains, axis=1)[:, :near]
-        low, high = np.r_[grid[0], edges[1:-1]][top[1]], np.r_[edges[1:-1], grid[-1]][top[1]]
-        logs[top], gains[top] = self._zoomed(
-            logs[top], gains[top], np.minimum(widths[top], spacing), low, high
-        )
-        self.frequencies, stable = np.exp(logs), (poles.real < 0).all(axis=1, keepdims=True)
-        self.values = np.where(
-            stable & (gains < np.inf), np.maximum(np.log(gains / measure.gamma), NOTHING), np.inf
-        )
+    def __init__(self, peaks: Peaks, spectrum: Spectrum) -> None:
+        self._peaks, self._spectrum, stable = peaks, spectrum, peaks.stable[:, None]
+        margins = np.where(stable, -np.expm1(-np.maximum(peaks.values, -10)), NOTHING)
+        self.values = np.hstack([margins, np.where(stable, NOTHING, np.maximum(spectrum.values, NOTHING))])
 
     def gradients(self, loops: Array, parts: Array) -> Loop:
         """Return the gradients of some values, as a stack."""
-        return self._responses.gradients(loops, self.frequencies[loops, parts])
-
-    def _zoomed(
-        self, logs: Array, gains: Array, widths: Array, low: Array, high: Array
-    ) -> tuple[Array, Array]:
-        """Close in on the peaks by parabolas through three points, each within its band."""
-        for step in range(ZOOMS):
-            before, after = np.maximum(logs - widths, low), np.minimum(logs + widths, high)
-            left, right = np.split(self._gains(np.exp(np.hstack([before, after]))), 2, axis=1)
-            a, b = (logs - before) * (gains - right), (after - logs) * (gains - left)
-            shift = ((after - logs) * b - (logs - before) * a) / (2 * (a + b))
-            vertex = np.clip(logs + np.where(a + b > 0, shift, 0), before, after)
-            trials = np.stack([gains, left, right, self._gains(np.exp(vertex))])
-            best, previous = np.where(trials >= 0, trials, -1).argmax(axis=0), gains
-            logs, gains = np.choose(best, [logs, before, after, vertex]), np.choose(best, trials)
-            # Where an end was the highest, the peak lies further out.
-            widths = widths * np.choose(best, [0.1, 2, 2, 0.15])
-            if step and not (gains > previous * (1 + SURE)).any():
-                break
-        return logs, gains
+        bands, values = self._peaks.values.shape[1], self.values[loops, parts][:, None, None]
+        gains = self._peaks.gradients(loops, np.minimum(parts, bands - 1))
+        poles = self._spectrum.gradients(loops, np.maximum(parts - bands, 0))
+        is_gain = (parts < bands)[:, None, None]
+        pairs = zip(gains, poles, strict=True)
+        return Loop(
+            *(np.where(values > NOTHING, np.where(is_gain, (1 - values) * a, b), 0) for a, b in pairs)
+        )
 
 
-Meter: TypeAlias = VarianceMeter | PoleMeter | GainMeter
+Meter: TypeAlias = VarianceMeter | PoleMeter | GainMeter | MarginMeter
 
 
 def meter_for(condition: Condition, discrete: bool, X: Array) -> Meter:
     """Return the measure of a condition, for loops whose poles are about those of X."""
     if not condition.noisy:
         return PoleMeter(condition, discrete)
-    if condition.gamma is None:
+    if not isinstance(condition.measure, PeakGain):
         return VarianceMeter(discrete, middle_rate(X, discrete), condition.variance or 1.0)
-    return GainMeter(discrete, condition.gamma, band_edges(X, discrete))
-
-
-def band_edges(X: Array, discrete: bool) -> Array:
-    """Return frequencies at even steps, from a decade below the slowest pole to one above the fastest."""
-    poles = np.linalg.eigvals(X)
-    sizes = np.minimum(abs(poles / (1 + discrete * poles / 2)), 1e3 if discrete else 1e150)
-    high = 10 * (sizes.max() or 1.0)
-    low = max(sizes.min() / 10, 1e-14 * high)
-    return np.geomspace(low, high, int(np.clip(3 * np.log10(high / low), 4, BANDS)) + 1)
-
-
-def resolvent_points(frequencies: Array, discrete: bool) -> Array:
-    """Return where the resolvent of X is taken for some frequencies."""
-    return 1j * frequencies / (1 - discrete * 0.5j * frequencies)
-
-
-def _solved(matrices: Array, right: Array) -> Array:
-    """Solve a stack of systems. A matrix that is exactly singular counts as nearly so."""
-    try:
-        return np.linalg.solve(matrices, right)
-    except np.linalg.LinAlgError:
-        U, values, V = np.linalg.svd(matrices)
-        floor = 1e-16 * values[..., :1] + 1e-300
-        return V.conj().mT @ (U.conj().mT @ right / np.maximum(values, floor)[..., None])
-
-
-def _inverse(matrices: Array) -> Array:
-    return _solved(matrices, np.eye(matrices.shape[-1]))
-
-
-def _norms(matrices: Array) -> Array:
-    """Return the highest singular value of each matrix in a stack."""
-    matrices = matrices if matrices.shape[-1] <= matrices.shape[-2] else matrices.mT
-    squares = (matrices.real**2 + matrices.imag**2).sum(axis=-2)
-    if squares.shape[-1] == 1:
-        return np.sqrt(squares[..., 0])
-    if squares.shape[-1] == 2:
-        first, second, cross = (
-            squares[..., 0],
-            squares[..., 1],
-            (matrices[..., 0].conj() * matrices[..., 1]).sum(axis=-1),
-        )
-        return np.sqrt((first + second) / 2 + np.hypot((first - second) / 2, abs(cross)))
-    return np.sqrt(
-        abs(
-            np.linalg.eigvalsh(np.nan_to_num(matrices.conj().mT @ matrices, posinf=1e150, neginf=-1e150))[
-                ..., -1
-            ]
-        )
-    )
+    gains = GainMeter.around(X, discrete, condition.measure)
+    if not isinstance(condition.channel, Outage):
+        return gains
+    # The values of this region are 1 at the boundary of stability.
+    rate = float(np.sqrt(gains.edges[0] * gains.edges[-1]))
+    radius = 1 - min(rate, 0.5)
+    region = PoleRegion(radius, 1 / radius) if discrete else PoleRegion(-rate, 0.0)
+    return MarginMeter(gains, PoleMeter(pole_condition("", region, discrete), discrete))

@@ -1,6 +1,6 @@
 """What `requirements=` takes, and the limits on the closed loop's poles and norms.
 
-A requirement is one small class. It states a `Condition`, from which the search takes its value and gradient
+A requirement is one small class. It states `Condition`s, from which the search takes its value and gradient
 and the proof its inequality, and says how to read its own figure off a closed loop.
 """
 
@@ -29,7 +29,7 @@ BISECTIONS = 50
 
 
 class Goal(NamedTuple):
-    """A requirement as it applies to one problem.
+    """One condition of a requirement, as it applies to one problem.
 
     `figure` turns what the condition is about (the poles in continuous time, or a peak gain, or a variance)
     into the number that must stay on its side of `limit`. `show` prints such a number. Where the
@@ -44,12 +44,19 @@ class Goal(NamedTuple):
     show: Callable[[float], str] = "{:.4g}".format
     reach: Callable[[Array], Any] | None = None
 
+    def level(self, figure: float) -> float | None:
+        """Return a figure over its limit, so that 1 is the edge. A region of poles has no level."""
+        if not self.condition.noisy:
+            return None
+        over, under = (self.limit, figure) if self.at_least else (figure, self.limit)
+        return float(over / under) if under else math.inf
+
 
 class Requirement(ABC):
     """What `requirements=` takes."""
 
     @abstractmethod
-    def _goal(self, ports: Ports) -> Goal:
+    def _goals(self, ports: Ports) -> list[Goal]:
         """Return the requirement in the plant's time base and signals."""
 
     def _check(self, name: str, valid: str, low: float = 0.0, high: float = math.inf) -> None:
@@ -95,7 +102,7 @@ class DecayRate(Requirement):
     def __post_init__(self) -> None:
         self._check("rate", "finite and not negative", low=-math.ulp(0))
 
-    def _goal(self, ports: Ports) -> Goal:
+    def _goals(self, ports: Ports) -> list[Goal]:
         period = self._period(ports)
         if self.rate * period > FASTEST_DECAY:
             raise ValueError(
@@ -105,7 +112,7 @@ class DecayRate(Requirement):
         radius = math.exp(-self.rate * period)
         half_plane = pole_condition(repr(self), PoleRegion(-self.rate, 0.0), False)
         condition = self._disc(-radius, radius, True) if period else half_plane
-        return Goal(self, condition, lambda poles: -poles.real.max(axis=-1), self.rate, at_least=True)
+        return [Goal(self, condition, lambda poles: -poles.real.max(axis=-1), self.rate, at_least=True)]
 
 
 @dataclass(frozen=True)
@@ -131,9 +138,9 @@ class Damping(Requirement):
     def __post_init__(self) -> None:
         self._check("ratio", "at least 0 and below 1", low=-math.ulp(0), high=1)
 
-    def _goal(self, ports: Ports) -> Goal:
+    def _goals(self, ports: Ports) -> list[Goal]:
         period = float(ports.task.plants.dt or 0)
-        return Goal(
+        goal = Goal(
             self,
             self._region(period, self.ratio),
             lambda poles: -np.cos(np.angle(poles)).max(axis=-1),
@@ -141,6 +148,7 @@ class Damping(Requirement):
             at_least=True,
             reach=partial(_strictest, self._region, period, 0.0, 1.0) if period else None,
         )
+        return [goal]
 
     def _region(self, period: float, cosine: float) -> Condition:
         sine = math.sqrt(1 - cosine**2)
@@ -172,15 +180,16 @@ class MaxFrequency(Requirement):
     def __post_init__(self) -> None:
         self._check("rad_per_s", "positive and finite")
 
-    def _goal(self, ports: Ports) -> Goal:
+    def _goals(self, ports: Ports) -> list[Goal]:
         period = self._period(ports)
-        return Goal(
+        goal = Goal(
             self,
             self._region(period, self.rad_per_s),
             lambda poles: abs(poles).max(axis=-1),
             self.rad_per_s,
             reach=partial(_strictest, self._region, period, math.inf, 0.0) if period else None,
         )
+        return [goal]
 
     def _region(self, period: float, rad_per_s: float) -> Condition:
         if not (angle := rad_per_s * period):
@@ -209,10 +218,10 @@ class HinfBound(Requirement):
     def __post_init__(self) -> None:
         self._check("gamma", "positive, and small enough to square", high=1e150)
 
-    def _goal(self, ports: Ports) -> Goal:
+    def _goals(self, ports: Ports) -> list[Goal]:
         channel = Performance(penalized=False)
         condition = Condition(repr(self), channel, PeakGain(self.gamma), ports.task.discrete)
-        return Goal(self, condition, np.asarray, self.gamma)
+        return [Goal(self, condition, np.asarray, self.gamma)]
 
 
 @dataclass(frozen=True)
@@ -240,10 +249,10 @@ class MaxRMS(Requirement):
             raise TypeError(f"signal of MaxRMS must be a name, but is {self.signal!r}")
         self._check("limit", "positive, and small enough to square", low=1e-150, high=1e150)
 
-    def _goal(self, ports: Ports) -> Goal:
+    def _goals(self, ports: Ports) -> list[Goal]:
         channel = signal_channel(self.signal, ports)
         condition = Condition(repr(self), channel, Variance(self.limit**2), ports.task.discrete)
-        return Goal(self, condition, np.sqrt, self.limit)
+        return [Goal(self, condition, np.sqrt, self.limit)]
 
 
 def _strictest(
@@ -265,7 +274,7 @@ def _strictest(
 def read_requirements(requirements: Any, ports: Ports) -> list[Goal]:
     """Check the `requirements` argument, one or several, and return the goals of the distinct ones."""
     distinct = listed_requirements(requirements)
-    return [each._goal(ports) for each in distinct]  # noqa: SLF001
+    return [goal for each in distinct for goal in each._goals(ports)]  # noqa: SLF001
 
 
 def listed_requirements(requirements: Any) -> list[Requirement]:
@@ -278,6 +287,7 @@ def listed_requirements(requirements: Any) -> list[Requirement]:
         if not isinstance(each, Requirement):
             raise TypeError(
                 "requirements must hold instances of DecayRate, Damping, MaxFrequency, HinfBound, MaxRMS, "
-                f"Margins or Unmodelled, such as [DecayRate(0.5)], but holds {each!r}"
+                "Margins, Unmodelled, Sensitivity, MaxGain or Integrity, such as [DecayRate(0.5)], but "
+                f"holds {each!r}"
             )
     return list(dict.fromkeys(given))

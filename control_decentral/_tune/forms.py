@@ -115,6 +115,14 @@ class Form(ABC):
         A = K[m:, p:] + diagonal(np.full(self.order, float(self.task.discrete)), K)
         return Feedback(A, K[m:, :p], K[:m, p:], K[:m, :p], in_form(self.penalty, as_sparse))
 
+    @cached_property
+    def pattern(self) -> Feedback:
+        """The dense matrices, with A as in the stack, and NaN for each entry that a parameter moves."""
+        (m, p), points = self.mask.shape, np.random.default_rng(0).uniform(0.1, 0.9, (2, self.size))
+        first, second = map(self.stack, points)
+        K = np.where(first == second, first, np.nan)
+        return Feedback(K[m:, p:], K[m:, :p], K[:m, p:], K[:m, :p], self.penalty)
+
     def described(self, parameters: Array) -> Anatomy:
         """Return the anatomy of one controller."""
         return self.anatomy

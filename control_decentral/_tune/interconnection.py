@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._base.arrays import Array, Matrix, diagonal, in_form, join, nonzeros, scaled, stacked, to_dense, zeros
-from .._loop.channels import COST, Channel
+from .._loop.channels import COST, Between, Channel, Outage, integral_taps, running_states
 from .._loop.feedback import Feedback, Loop, close
 from .._loop.plant import Plant
 from .forms import Form
@@ -60,13 +60,26 @@ class Interconnection:
 
 def _augmented(form: Form, plants: Plant, channel: Channel, units: Array | None) -> Plant:
     """Return the plants with an integrator for each state of the controller, on which K is a static gain."""
-    P, k = channel.apply(plants), form.order
+    P, k, like = channel.apply(plants), form.order, plants.A
     penalty = in_form(form.penalty if channel == COST else form.penalty[:0], P.is_sparse)
-    none, one, e = zeros(k, k, P.A), diagonal(np.ones(k), P.A), penalty.shape[0]
+    running, taps = np.arange(k), None
+    if isinstance(channel, Between | Outage):
+        running, taps = running_states(channel, form.pattern), integral_taps(channel, form.pattern)
+    one, j, e = diagonal(np.ones(k), like)[running], len(running), penalty.shape[0]
     corners = Plant(
-        none, zeros(k, 0, P.A), one, penalty, zeros(e, 0, P.A), zeros(e, k, P.A), one, zeros(k, 0, P.A), none
+        A=zeros(j, j, like),
+        B1=zeros(j, 0, like),
+        B2=one,
+        C1=penalty[:, running],
+        D11=zeros(e, 0, like),
+        D12=zeros(e, k, like),
+        C2=one.T,
+        D21=zeros(k, 0, like),
+        D22=zeros(k, k, like),
     )
     A, B1, B2, C1, D11, D12, C2, D21, D22 = map(_beside, P, corners)
+    if taps is not None:
+        C1 = join([[P.C1, in_form(taps, P.is_sparse)]])
     if units is not None:
         A, B1, B2 = scaled(A, 1 / units, units), scaled(B1, 1 / units), scaled(B2, 1 / units)
         C1, C2 = scaled(C1, None, units), scaled(C2, None, units)

@@ -23,7 +23,7 @@ from .continuation import follow
 from .descent import Descent, Objective
 from .forms import Form
 from .interconnection import Interconnection
-from .objective import Limit
+from .limits import Limit
 from .search import Search
 from .sketched import SketchedCosts
 from .tuner import REGULARIZATION, STABILIZING_REGULARIZATION, Optimum, Tuner

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.arrays import Array, scaled
+from .._base.arrays import Array
 from .._lmi.balance import balance
 from .._lmi.forcing import forced_regulator
 from .._lmi.inequalities import CLEARANCE
@@ -23,18 +23,14 @@ from .._measure.measures import Gramians, Reading, meter_for
 from .descent import Value
 from .forms import Form
 from .interconnection import Interconnection
+from .limits import Limit
 from .metric import Metric
 
 #: A control's effect on the states counts for this much in the metric, beside its own weight.
 STATE_SHARE = 1e-2
-
-
-class Limit(NamedTuple):
-    """A condition to keep with some `slack`, and where its scaling's logarithms stand in a vector."""
-
-    condition: Condition
-    slack: float
-    scaling: slice
+#: This share of the cost's logarithm joins that of a level that is lowered. It keeps the gains finite and the
+#: poles off the boundary, where the level alone would not.
+COST_SHARE = 1e-3
 
 
 class _Term(NamedTuple):
@@ -44,13 +40,6 @@ class _Term(NamedTuple):
     measure: Any
     limit: Limit
     units: Array
-
-
-def limits_of(form: Form, conditions: Sequence[Condition], slack: float) -> list[Limit]:
-    """Give each condition the parameters of its scaling, after the form's own. One control needs none."""
-    sizes = [len(each.scaling) * (len(each.scaling) > 1) for each in conditions]
-    ends = (form.size + np.cumsum([0, *sizes])).tolist()
-    return [Limit(each, slack, slice(ends[k], ends[k + 1])) for k, each in enumerate(conditions)]
 
 
 def by_order(plants: Sequence[Plant]) -> list[Plant]:
@@ -85,7 +74,8 @@ class WorstCase:
     ) -> None:
         self._form, self._discrete, K = form, form.task.discrete, form.stack(near)
         self._costs, self._limits, self.rate = list[_Term](), list[_Term](), 0.0
-        cost, stacks = Limit(cost_condition(self._discrete), 0.0, slice(0)), by_order(plants)
+        condition, stacks = cost_condition(self._discrete), by_order(plants)
+        cost = Limit(condition, condition)
         for stack in stacks:
             scale = _scale(Interconnection(form, stack, COST), K, self._discrete, settled, rough)
             t, self.rate = scale.states, float(np.median(scale.rates))
@@ -94,10 +84,10 @@ class WorstCase:
             weight = regularization * scale.cost / len(t)
             measure = replace(term.measure, noise=noise, weight=weight, shift=-CLEARANCE * self._discrete)
             self._costs.append(term._replace(measure=measure))
-        for limit in limits:
+        for limit in sorted(limits, key=lambda each: not each.lowered):
             for stack in stacks:
                 sizes = (
-                    Interconnection(form, stack, limit.condition.channel)
+                    Interconnection(form, stack, limit.steering.channel)
                     .loops(K)
                     .map(lambda each: abs(each).max(axis=0))
                 )
@@ -108,7 +98,7 @@ class WorstCase:
         K, readings = self._form.stack(parameters), list[tuple[_Term, Loop, Reading]]()
         try:
             for term in (*self._costs, *self._limits):
-                loops = with_scaling(term.loops.loops(K), np.exp(parameters[term.limit.scaling]))
+                loops = term.limit.scaled(term.loops.loops(K), parameters)
                 reading = (replace(term.measure, shift=shift) if shift else term.measure)(loops)
                 if not reading.values.max() < np.inf:
                     return None
@@ -116,26 +106,26 @@ class WorstCase:
         except np.linalg.LinAlgError:
             return None
         values = [reading.values.ravel() + term.limit.slack for term, _, reading in readings]
-        return Value(
-            np.concatenate(values[: len(self._costs)]),
-            np.concatenate([[], *values[len(self._costs) :]]),
-            partial(self._gradients, parameters, K, readings),
-            partial(self._metric, parameters, K, readings),
+        ends = len(self._costs), len(self._costs) + sum(term.limit.lowered for term in self._limits)
+        costs, levels, limits = (
+            np.concatenate([[], *each])
+            for each in (values[: ends[0]], values[slice(*ends)], values[ends[1] :])
         )
+        gradients = partial(self._gradients, parameters, K, readings)
+        value = Value(costs, limits, gradients, partial(self._metric, parameters, K, readings))
+        return _with_levels(value, levels) if len(levels) else value
 
     def excesses(self, parameters: Array) -> dict[Condition, float]:
         """Return the largest value of each limit's measure, without its slack."""
         K, found = self._form.stack(parameters), dict[Condition, float]()
         for term in self._limits:
-            value = term.measure(
-                with_scaling(term.loops.loops(K), np.exp(parameters[term.limit.scaling]))
-            ).values.max()
+            value = term.measure(term.limit.scaled(term.loops.loops(K), parameters)).values.max()
             found[term.limit.condition] = max(found.get(term.limit.condition, -np.inf), value)
         return found
 
     def _term(self, stack: Plant, limit: Limit, units: Array, K: Array) -> _Term:
-        loops = Interconnection(self._form, stack, limit.condition.channel, units)
-        return _Term(loops, meter_for(limit.condition, self._discrete, loops.loops(K).X[0]), limit, units)
+        loops = Interconnection(self._form, stack, limit.steering.channel, units)
+        return _Term(loops, meter_for(limit.steering, self._discrete, loops.loops(K).X[0]), limit, units)
 
     def _gradients(
         self, parameters: Array, K: Array, readings: list[tuple[_Term, Loop, Reading]], parts: Array
@@ -145,10 +135,10 @@ class WorstCase:
             own = (parts >= start) & (parts < start + reading.values.size)
             if own.any():
                 chosen, within = np.divmod(parts[own] - start, reading.values.shape[1])
-                gradients, scaling = reading.gradients(chosen, within), np.exp(parameters[term.limit.scaling])
-                if len(scaling):
-                    result[own, term.limit.scaling] = by_scaling(gradients, loops.pick(chosen))
-                by_stack = term.loops.pulled_back(K, chosen, with_scaling(gradients, scaling))
+                gradients, limit = reading.gradients(chosen, within), term.limit
+                if len(parameters[limit.scaling]):
+                    result[own, limit.scaling] = limit.by_scaling(gradients, loops.pick(chosen))
+                by_stack = term.loops.pulled_back(K, chosen, limit.scaled(gradients, parameters))
                 result[own, : jacobian.size] = jacobian.pulled_back_from(by_stack)
             start += reading.values.size
         return result
@@ -171,17 +161,14 @@ class WorstCase:
         return Metric.of(self._form.jacobian(parameters), weights, covariance)
 
 
-def with_scaling(loops: Loop, scaling: Array) -> Loop:
-    """Multiply the outputs by a scaling, and divide the inputs by it."""
-    if not len(scaling):
-        return loops
-    return Loop(loops.X, loops.B / scaling, scaled(loops.C, scaling), scaled(loops.D, scaling, 1 / scaling))
+def _with_levels(value: Value, levels: Array) -> Value:
+    """Put some levels in place of the costs. In `value.gradients`, their parts follow those of the costs."""
 
+    def gradients(parts: Array) -> Array:
+        rows = value.gradients(np.r_[value.costs.argmax(), parts + len(value.costs)])
+        return rows[1:] + COST_SHARE * np.outer(parts < len(levels), rows[0])
 
-def by_scaling(gradients: Loop, loops: Loop) -> Array:
-    """Turn a gradient by each of some scaled loops into one by the logarithms of their scaling."""
-    B, C, D = gradients.B * loops.B, gradients.C * loops.C, gradients.D * loops.D
-    return C.sum(axis=2) + D.sum(axis=2) - B.sum(axis=1) - D.sum(axis=1)
+    return value._replace(costs=levels + COST_SHARE * value.log, gradients=gradients)
 
 
 def _scale(loops: Interconnection, K: Array, discrete: bool, settled: bool, rough: bool) -> Scale:

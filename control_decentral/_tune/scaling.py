@@ -1,4 +1,4 @@
-"""The diagonal scaling under which a fixed loop's peak gain at the controls is lowest."""
+"""The diagonal scaling under which a fixed loop's peak gain is lowest, one for all frequencies."""
 
 from collections.abc import Callable, Sequence
 
@@ -10,7 +10,7 @@ from .._loop.feedback import Loop
 from .._measure.exact import units_of
 from .._measure.measures import meter_for
 from .descent import Descent, Value
-from .objective import by_scaling, with_scaling
+from .limits import limits_of
 
 #: The values that the descent may take, and the logarithm's change at which it ends.
 VALUES, TOLERANCE = 80, 1e-5
@@ -21,10 +21,11 @@ def best_scaling(
 ) -> Condition:
     """Return the condition with the scaling that suits some stacks of its loops, which are not scaled yet."""
     stacks = [each.in_units(units_of(each.pick(0).map(abs)).states) for each in stacks]
-    measures = [meter_for(condition, discrete, each.X[0]) for each in stacks]
+    (limit,) = limits_of(0, [condition], 0.0, by_frequency=False)
+    measures = [meter_for(limit.steering, discrete, each.X[0]) for each in stacks]
 
     def objective(logs: Array) -> Value | None:
-        scaled = [with_scaling(each, np.exp(logs)) for each in stacks]
+        scaled = [limit.scaled(each, logs) for each in stacks]
         readings = [measure(each) for measure, each in zip(measures, scaled, strict=True)]
         values = np.concatenate([each.values.ravel() for each in readings])
 
@@ -34,7 +35,7 @@ def best_scaling(
                 chosen, within = np.divmod(
                     parts[(parts >= 0) & (parts < reading.values.size)], reading.values.shape[1]
                 )
-                rows.append(by_scaling(reading.gradients(chosen, within), loops.pick(chosen)))
+                rows.append(limit.by_scaling(reading.gradients(chosen, within), loops.pick(chosen)))
                 parts = parts - reading.values.size
             return np.vstack(rows)
 
@@ -44,4 +45,4 @@ def best_scaling(
         logs = Descent(objective, np.zeros(len(condition.scaling)), pause).go(VALUES, TOLERANCE).parameters
     except np.linalg.LinAlgError:
         return condition
-    return condition.scaled(np.exp(logs - logs.mean()))
+    return limit.to_prove(logs)

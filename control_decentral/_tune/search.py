@@ -21,7 +21,7 @@ from .._measure.regions import Place, loops_over, proved_regions
 from .._measure.worst import WorstPlantSearch, sample_points
 from .._read.problem import Problem
 from .forms import Form
-from .objective import Limit
+from .limits import Limit
 from .reference import Reference
 from .tuner import REGULARIZATION, Optimum, Tuner
 
@@ -151,8 +151,14 @@ class Search:
             return False
         cost, controller = cost_condition(self._discrete), form.controller(found.parameters)
         levels = {cost: found.log + SAME}
+        if any(limit.lowered for limit in limits):
+            # The cost now matters only if it is infinite.
+            values = self.tuner(form, limits).objective(found.parameters).excesses(found.parameters)
+            highest = max(values[limit.condition] for limit in limits if limit.lowered)
+            levels = {cost: np.finfo(float).max}
         for limit in limits:
-            levels[scaled_condition(limit, found.parameters)] = max(found.excess, 0) - 0.7 * limit.slack
+            level = highest + 5 * SAME if limit.lowered else max(found.excess, 0) - 0.7 * limit.slack
+            levels[limit.to_measure(found.parameters)] = level
         added = False
         for condition, level in levels.items():
             searches = [
@@ -185,12 +191,6 @@ def with_scalings(form: Form, parameters: Array, limits: Sequence[Limit]) -> Arr
     """Return the form's parameters and those of the limits' scalings, which are zero if missing."""
     size = max([form.size, *(each.scaling.stop for each in limits)])
     return np.pad(parameters[:size], (0, max(size - len(parameters), 0)))
-
-
-def scaled_condition(limit: Limit, parameters: Array) -> Condition:
-    """Return a limit's condition with the scaling that a descent has found for it."""
-    logs = parameters[limit.scaling]
-    return limit.condition.scaled(np.exp(logs - logs.mean())) if len(logs) else limit.condition
 
 
 def _is_same(first: Plant, second: Plant) -> bool:

@@ -14,7 +14,8 @@ from .._loop.plant import Plant
 from .continuation import follow
 from .descent import KEPT, PRICE, Descent, without_cost
 from .forms import Form
-from .objective import Limit, WorstCase
+from .limits import Limit
+from .objective import WorstCase
 
 #: The extra noise and weight on every state: to rank links, while stabilizing, and in a descent.
 RANKING_REGULARIZATION, STABILIZING_REGULARIZATION, REGULARIZATION = 0.1, 1e-2, 1e-7

@@ -102,5 +102,5 @@ def test_the_structured_gain_is_that_of_the_worst_phase(seed):
     M = loop.C @ np.linalg.solve(1j * np.eye(2) - loop.X, loop.B) + loop.D
     phases = np.exp(1j * np.outer(np.linspace(0, 2 * np.pi, 4001), [0, 1]))
     worst = abs(np.linalg.eigvals(M * phases[:, None])).max()
-    (gain,) = least_gains(loop, loop.map(abs), np.array([1j]), False, True)
+    (gain,) = least_gains(loop, loop.map(abs), np.array([1j]), False, ((1, 1),) * 2)
     assert gain == pytest.approx(worst, rel=1e-5)

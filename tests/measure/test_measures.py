@@ -7,8 +7,10 @@ from oracles import hinf_norm
 from scipy.linalg import block_diag, expm
 
 from control_decentral._base.numerics import quiet
+from control_decentral._check.witness import found_gains
+from control_decentral._loop.condition import PeakGain
 from control_decentral._loop.feedback import Loop
-from control_decentral._measure.measures import GainMeter, band_edges
+from control_decentral._measure.gains import GainMeter
 
 
 def lags(count, coupling):
@@ -22,7 +24,7 @@ def lags(count, coupling):
 def test_a_string_of_equal_lags_has_its_steady_gain_as_its_peak(count, discrete):
     loops = lags(count, 0.6)
     with quiet():
-        peaks = GainMeter(discrete, 1.0, band_edges(loops.X[0], discrete))(loops)
+        peaks = GainMeter.around(loops.X[0], discrete, PeakGain(1.0))(loops)
         slopes = peaks.gradients(np.array([0]), peaks.values.argmax(axis=1))
     assert np.exp(peaks.values.max()) == pytest.approx(2 * 1.2 ** (count - 1))
     assert np.diag(slopes.X[0], -1) == pytest.approx(1 / 0.6, rel=1e-5)
@@ -39,5 +41,24 @@ def test_the_sweep_finds_the_highest_of_many_resonances(seed, discrete):
     B, C, D = sizes * rng.normal(size=(16, 2)), rng.normal(size=(3, 16)), rng.normal(size=(3, 2))
     loops = Loop((A - discrete * np.eye(16))[None], B, C[None], D)
     with quiet():
-        peaks = GainMeter(discrete, 1.0, band_edges(loops.X[0], discrete))(loops)
+        peaks = GainMeter.around(loops.X[0], discrete, PeakGain(1.0))(loops)
     assert np.exp(peaks.values.max()) == pytest.approx(hinf_norm(A, B, C, D, discrete), rel=1e-5)
+
+
+@pytest.mark.parametrize("blocks", [((1, 1),) * 2, ((1, 1),) * 3, ((2, 3), (1, 1)), ((2, 2), (1, 1), (1, 1))])
+@pytest.mark.parametrize("seed", range(3))
+def test_up_to_three_blocks_the_bounds_on_mu_meet_and_the_gradient_is_right(blocks, seed):
+    rng, (rows, columns) = np.random.default_rng(seed), np.sum(blocks, axis=0)
+    shapes = (6, 6), (6, columns), (rows, 6), (rows, columns)
+    loops, change = (Loop(*(rng.normal(size=(1, *shape)) for shape in shapes)) for _ in range(2))
+    loops = loops._replace(X=loops.X - (np.linalg.eigvals(loops.X).real.max() + 0.3) * np.eye(6))
+    meter = GainMeter.around(loops.X[0], False, PeakGain(1.0, blocks, (0.2, 5.0)))
+    with quiet():
+        peaks = meter(loops)
+        moved = [meter(Loop(*(a + h * b for a, b in zip(loops, change, strict=True)))) for h in (1e-4, -1e-4)]
+        slopes = peaks.gradients(np.array([0]), peaks.values.argmax(axis=1))
+    X, B, C, D = loops.pick(0)
+    M = C @ np.linalg.solve(1j * np.geomspace(0.2, 5, 400)[:, None, None] * np.eye(6) - X, B[None]) + D
+    assert 0 <= peaks.values.max() - np.log(found_gains(M, blocks).max()) + 1e-9 < 3e-3
+    slope = (moved[0].values.max() - moved[1].values.max()) / 2e-4
+    assert sum(map(np.vdot, slopes, change)) == pytest.approx(slope, rel=5e-3)

@@ -195,7 +195,7 @@ def test_the_newest_stored_file_fills_the_optional_keys(fresh):
         for key, value in data
         if key.endswith("channel") and isinstance(value, list) and isinstance(value[0], str)
     }
-    assert channels == {"performance", "poles", "output", "signal", "controls"}
+    assert channels == {"performance", "poles", "output", "signal", "between"}
 
 
 def test_the_stored_form_is_plain_data(fresh):

@@ -10,7 +10,8 @@ from sensed import BLOCKS, LOCAL, rig
 import control_decentral as cd
 from control_decentral._base.numerics import quiet
 from control_decentral._spec.requirements import read_requirements
-from control_decentral._tune.objective import WorstCase, limits_of
+from control_decentral._tune.limits import limits_of
+from control_decentral._tune.objective import WorstCase
 from control_decentral._tune.standard_forms import build_form
 
 TIED = cd.Structure(LOCAL, ties=LOCAL.astype(int))
@@ -40,7 +41,9 @@ def prepared(name, discrete, through, requirements=(), care=0.0):
     case = rig(len(name), discrete, "scenarios", BLOCKS, noisy=noisy or discrete, through=through)
     problem, rng = case.problem(structure), np.random.default_rng(0)
     form = build_form(problem.task, dynamics, 1e9)
-    limits = limits_of(form, [goal.condition for goal in read_requirements(requirements, problem.ports)], 0.0)
+    limits = limits_of(
+        form.size, [goal.condition for goal in read_requirements(requirements, problem.ports)], 0.0, False
+    )
     if not form.has_free_states:
         start = form.with_terms(**dict.fromkeys(form.terms, 0.3 * LOCAL))
     else:

@@ -13,7 +13,6 @@ from ..._base.memory import TooLargeError
 from ..._call.errors import ConvergenceError, InfeasibleError, SynthesisError
 from ..._call.run import OutOfTimeError, Run
 from ..._lmi.forcing import least_decay, least_strain
-from ..._loop.channels import Controls
 from ..._loop.condition import Condition
 from ..._loop.plant import LARGE, Plant
 from ..._loop.sets import NOMINAL, BoxSet, ScenarioSet, VertexSet
@@ -263,7 +262,7 @@ def _uncertainty_text(problem: Problem, design: ConvexDesign, asked: Sequence[Co
 
 def _share(design: ConvexDesign, asked: Sequence[Condition]) -> str:
     """Say how much of the uncertainty can be certified, with all the requirements."""
-    if any(isinstance(each.channel, Controls) for each in asked):
+    if not all(each.is_convex for each in asked):
         return "cannot certify all of it even without them"
     low, high, refuted = 0.0, 1.0, 1.0
     with suppress(OutOfTimeError):

@@ -14,7 +14,6 @@ from ..._loop.loops import LoopSet
 from ..._loop.sets import ScenarioSet
 from ..._measure.regions import loops_over, nominal_place, own_regions
 from ..._spec.requirements import Goal
-from ..._tune.objective import limits_of
 from ..._tune.tuner import Optimum
 from ...conic import Solution
 from ..refinement import Refinement, Trial
@@ -182,9 +181,9 @@ def _conflict(refinement: Refinement, goals: Sequence[Goal], closest: Optimum) -
 
     try:
         alone = []
-        for goal, limit in zip(goals, refinement.limits, strict=True) if len(goals) > 1 else ():
+        for goal in goals if len(goals) > 1 else ():
             found = search.polished(
-                form, closest.parameters[: form.size], limits_of(form, [goal.condition], limit.slack)
+                form, closest.parameters[: form.size], refinement.limits_for([goal.condition])
             )
             if found and not found.keeps_limits and not run.expired:
                 alone.append(reached(goal, found))

@@ -9,9 +9,10 @@ from matplotlib.axes import Axes
 from ..._base.arrays import Array, to_dense
 from ..._base.axes import checked_axes
 from ..._base.numerics import quiet
-from ..._check.witness import structured_radii
+from ..._check.witness import Shapes, found_gains
 from ..._design.assessment import Assessment
-from ..._loop.channels import Controls
+from ..._loop.channels import Between, Channel
+from ..._loop.condition import Condition
 from ..._loop.feedback import Feedback
 from ..._loop.task import Task
 from ..._measure.exact import units_of
@@ -30,34 +31,49 @@ GAINS = (0, 3, 6, 10, 15, 20)
 
 def plot_design_margins(record: Record, ax: Any) -> Axes:
     """Draw the margins of a design, with those that it was proved to have."""
-    conditions = [proof.condition for proof in record.verified.proofs]
-    required = [
-        1 / each.gamma
-        for each in conditions
-        if each.gamma and isinstance(each.channel, Controls) and each.channel.offset
-    ]
+    required = _disks_among(record.task, [proof.condition for proof in record.verified.proofs])
     controller = record.verified.controller
-    return _plot(record.task, controller, _samples(record.task, controller), required, ax)
+    return _plot(record.task, controller, plotted_plants(record.task, controller), required, ax)
 
 
 def plot_analysis_margins(facts: Assessment, ax: Any) -> Axes:
     """Draw the margins of an analysis, with those that it asked about."""
     asked = [each.requirement for each in facts.verdicts]
-    required = [disk_size(each) for each in asked if isinstance(each, Margins)]
-    samples = _samples(facts.task, facts.controller)
-    if facts.samples:
-        # The nominal plant comes first, and then the worst for the cost, each requirement and the margins.
-        plants = list(facts.samples.plants[: max(len(samples.plants), 3 + len(asked))])
-        samples = Samples(plants, f"{len(plants) - 1} sampled plants of the model")
-    return _plot(facts.task, facts.controller, samples, required, ax)
+    everywhere = None, facts.task.labels.controls
+    required = [disk_size(each) for each in asked if isinstance(each, Margins) and each.at in everywhere]
+    return _plot(facts.task, facts.controller, analysed_plants(facts), required, ax)
 
 
-def _samples(task: Task, controller: Feedback) -> Samples:
+def _disks_among(task: Task, conditions: Sequence[Condition]) -> list[float]:
+    """Return the sizes of the disks that some conditions ask for at all the controls."""
+    identity = np.eye(len(task.mask))
+    return [
+        1 / each.gamma
+        for each in conditions
+        if each.gamma
+        and isinstance(each.channel, Between)
+        and np.array_equal(each.channel.inputs.loads, identity)
+        and np.array_equal(each.channel.outputs.direct, identity / 2)
+    ]
+
+
+def analysed_plants(facts: Assessment) -> Samples:
+    """Return the plants that a plot of an analysis against frequency shows."""
+    samples = plotted_plants(facts.task, facts.controller)
+    if not facts.samples:
+        return samples
+    # The nominal plant comes first, and then the worst for the cost, each requirement and the margins.
+    plants = list(facts.samples.plants[: max(len(samples.plants), 3 + len(facts.verdicts))])
+    return Samples(plants, f"{len(plants) - 1} sampled plants of the model")
+
+
+def plotted_plants(task: Task, controller: Feedback) -> Samples:
+    """Return the plants that a plot against frequency shows, or refuse a loop that is too large."""
     n, m = task.plant.order + controller.order, len(task.mask)
     if n > MOST_STATES or m > MOST_CONTROLS:
         raise ValueError(
-            f"plot_margins takes loops of up to {MOST_STATES} states and {MOST_CONTROLS} controls, but this "
-            f"one has {n:,} and {m:,}; for one loop at a time, use control.disk_margins"
+            f"this plot takes loops of up to {MOST_STATES} states and {MOST_CONTROLS} controls, but this "
+            f"one has {n:,} and {m:,}; for the margins of one loop at a time, use control.disk_margins"
         )
     return sampled(task.plants, controller, EFFORT * min(FEW_CONTROLS / m, 1) ** 2)
 
@@ -65,7 +81,9 @@ def _samples(task: Task, controller: Feedback) -> Samples:
 def _plot(task: Task, controller: Feedback, samples: Samples, required: Sequence[float], ax: Any) -> Axes:
     ax = checked_axes(ax)
     with quiet():
-        frequencies, sizes, stable = _disks(task, controller, samples)
+        disk = disk_condition("", 1.0, len(task.mask), task.discrete)
+        frequencies, gains, stable = sampled_gains(task, controller, samples, disk.channel, disk.blocks)
+        sizes = 1 / gains
     phases = np.degrees(2 * np.arctan(sizes / 2))
     if stable[0]:
         ax.plot(frequencies, phases[0], color="C0", label="nominal plant")
@@ -96,18 +114,25 @@ def _plot(task: Task, controller: Feedback, samples: Samples, required: Sequence
     return ax
 
 
-def _disks(task: Task, controller: Feedback, samples: Samples) -> tuple[Array, Array, Array]:
-    """Return the frequencies, the disk's size for each plant at each, and which loops are stable."""
-    dt, channel = task.plants.dt, disk_condition("", 1.0, len(task.mask), task.discrete).channel
+def sampled_gains(
+    task: Task,
+    controller: Feedback,
+    samples: Samples,
+    channel: Channel,
+    blocks: Shapes,
+    also: Sequence[float] = (),
+) -> tuple[Array, Array, Array]:
+    """Return the frequencies, with some given ones, each plant's gain at each, and which loops are stable."""
+    dt = task.plants.dt
     loops = [closed(plant, controller, channel, task.discrete).map(to_dense) for plant in samples.plants]
     loops = [loop.in_units(units_of(loop.map(abs)).states) for loop in loops]
     poles = [np.linalg.eigvals(loop.X) for loop in loops]
     stable = np.array([(2 * each.real + task.discrete * abs(each) ** 2 < 0).all() for each in poles])
-    frequencies = frequency_axis(np.concatenate(poles), dt, POINTS)
-    sizes = np.zeros((len(loops), len(frequencies)))
+    frequencies = np.union1d(frequency_axis(np.concatenate(poles), dt, POINTS), also)
+    gains = np.full((len(loops), len(frequencies)), np.inf)
     for k in np.flatnonzero(stable):
-        sizes[k] = 1 / structured_radii(frequency_response(loops[k], frequencies, dt))
-    return frequencies, sizes, stable
+        gains[k] = found_gains(frequency_response(loops[k], frequencies, dt), blocks)
+    return frequencies, gains, stable
 
 
 def _words(size: float) -> str:

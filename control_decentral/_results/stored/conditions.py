@@ -1,45 +1,41 @@
-"""Requirements, and the conditions and channels that they state, as plain data."""
+"""A condition, with its channel, as plain data."""
 
-from dataclasses import astuple
+import operator
 from typing import Any
 
 import numpy as np
 
-from ..._base.wrapper import unwrapped, wrapped
-from ..._loop.channels import Channel, Controls, Filter, Output, Performance, Poles, Signal
-from ..._loop.condition import Condition, Measure, PeakGain, PoleRegion, Variance
-from ..._spec.requirements import Damping, DecayRate, HinfBound, MaxFrequency, MaxRMS
-from ..._spec.robustness import Margins, Unmodelled
-from .arrays import (
-    Data,
-    dump_system,
-    expect,
-    load_array,
-    load_matrices,
-    load_system,
-    plain,
+from ..._loop.channels import (
+    Between,
+    Channel,
+    Filter,
+    Inputs,
+    Outage,
+    Output,
+    Outputs,
+    Performance,
+    Poles,
+    Signal,
 )
-
-_REQUIREMENTS = {
-    "decay": DecayRate,
-    "damping": Damping,
-    "frequency": MaxFrequency,
-    "hinf": HinfBound,
-    "rms": MaxRMS,
-    "margins": Margins,
-}
+from ..._loop.condition import Condition, Measure, PeakGain, PoleRegion, Variance
+from ..._spec.envelope import read_band
+from ..._spec.signals import breaks_at
+from .arrays import Data, expect, load_array, load_indices, load_matrices, plain
 
 
 def dump_condition(condition: Condition) -> Data:
-    """Return the name, the measure and the channel."""
-    region = condition.region
-    numbers = region.shift, region.curvature, condition.noisy, condition.gamma, condition.variance
-    return {
+    """Return what a condition claims. What only helps to search or to prove is left out."""
+    numbers = *condition.region[:2], condition.noisy, condition.gamma, condition.variance
+    data = {
         "name": condition.name,
         "numbers": [*map(plain, numbers)],
-        "M": np.array(region.M),
+        "M": np.array(condition.region.M),
         "channel": _dump_channel(condition.channel),
     }
+    if isinstance(condition.measure, PeakGain):
+        _, blocks, band = condition.measure
+        data |= {"blocks": [*map(list, blocks)], "band": [*map(float, band)], "scaling": condition.scaling}
+    return data
 
 
 def load_condition(data: Data, discrete: bool) -> Condition:
@@ -50,10 +46,19 @@ def load_condition(data: Data, discrete: bool) -> Condition:
     expect(M == [[1]] or M[1] == [-M[0][1], M[0][0]], "a rotation")
     region = PoleRegion(float(shift), float(curvature), tuple(map(tuple, M)))
     expect(region.curvature >= 0 and len(M) == len(M[0]) <= 2, "a convex region")
-    measure: Measure = Variance(variance) if noisy else region
-    if gamma is not None:
-        measure = PeakGain(gamma, ((1, 1),) * len(channel.scaling) if isinstance(channel, Controls) else ())
-    return Condition(str(data["name"]), channel, measure, discrete)
+    if gamma is None:
+        measure: Measure = Variance(variance) if noisy else region
+        return Condition(str(data["name"]), channel, measure, discrete)
+    # Format 2 has blocks only at the controls, whose channel ends with the scaling.
+    scaling = data["channel"][-1] if data["channel"][0] == "controls" else data.get("scaling", np.zeros(0))
+    blocks = tuple(
+        (operator.index(a), operator.index(b)) for a, b in data.get("blocks", [(1, 1)] * len(scaling))
+    )
+    if blocks:
+        fits = isinstance(channel, Between) and tuple(np.sum(blocks, axis=0)) == channel.outputs.direct.shape
+        expect(fits and np.min(blocks) > 0, "blocks that fit their channel")
+    measure = PeakGain(gamma, blocks, read_band(data.get("band"), "a band"))
+    return Condition(str(data["name"]), channel, measure, discrete).scaled(load_array(scaling, len(blocks)))
 
 
 def _dump_channel(channel: Channel) -> list[Any]:
@@ -64,37 +69,28 @@ def _dump_channel(channel: Channel) -> list[Any]:
             return ["output", int(channel.index), bool(channel.measured)]
         case Signal():
             return ["signal", channel.states, channel.noise, channel.controls]
-        case Controls():
-            return ["controls", list(channel.weight), channel.offset, channel.scaling]
+        case Between(inputs, outputs, weight, integrals):
+            return ["between", *inputs, *outputs, *weight, integrals]
+        case Outage(lost):
+            return ["outage", np.array(lost, int)]
     return ["poles"]
 
 
 def _load_channel(data: list[Any]) -> Channel:
-    kind, *fields = data
-    if kind == "controls":
-        weight, offset, scaling = fields
-        weight = Filter(*load_matrices(weight, "kk km mk mm"))
-        return Controls(weight, float(offset), load_array(scaling, weight.D.shape[0]))
-    if kind == "signal":
-        return Signal(*(load_array(each, None) for each in fields))
-    return {"performance": Performance, "output": Output, "poles": Poles}[kind](*fields)
-
-
-def dump_requirement(requirement: Any) -> list[Any]:
-    """Return its kind, and then its fields."""
-    if isinstance(requirement, Unmodelled):
-        return ["unmodelled", *map(dump_system, unwrapped(requirement))]
-    return [
-        next(key for key, kind in _REQUIREMENTS.items() if isinstance(requirement, kind)),
-        *astuple(requirement),
-    ]
-
-
-def load_requirement(data: list[Any]) -> Any:
-    """Undo `dump_requirement`."""
-    kind, *fields = data
-    return (
-        wrapped(Unmodelled, tuple(map(load_system, fields)))
-        if kind == "unmodelled"
-        else _REQUIREMENTS[kind](*fields)
-    )
+    match data:
+        case ["between", *matrices]:
+            parts = load_matrices(matrices, "ia ib ic od oe of og oi kk ko ok oo oh")
+            parts = [load_array(each, None, None) for each in parts]
+            return Between.of(Inputs(*parts[:3]), Outputs(*parts[3:8]), Filter(*parts[8:12]), parts[12])
+        case ["controls", matrices, offset, _]:
+            weight = Filter(*load_matrices(matrices, "kk km mk mm"))
+            loads = np.eye(len(weight.D))
+            expect(
+                not offset or (np.array_equal(weight.D, loads) and not len(weight.X)), "a weight or an offset"
+            )
+            return Between.of(*breaks_at(loads, loads[:, :0], float(offset)), weight)
+        case ["outage", lost]:
+            return Outage(tuple(load_indices(lost, np.inf).tolist()), Poles())
+        case ["signal", *rows]:
+            return Signal(*(load_array(each, None) for each in rows))
+    return {"performance": Performance, "output": Output, "poles": Poles}[data[0]](*data[1:])

@@ -22,9 +22,9 @@ from .arrays import (
     load_names,
     load_system,
 )
-from .conditions import dump_requirement, load_requirement
 from .plants import dump_set, dump_task, load_set, load_task
 from .proofs import dump_claim, load_claim
+from .requirements import dump_requirement, load_requirement
 
 
 def dump_record(record: Record) -> Data:
