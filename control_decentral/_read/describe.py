@@ -212,6 +212,8 @@ def _scenario_set(
     for name, given in unwrapped(scenarios).items():
         subject = f"{name} of uncertainty"
         system = _member(given, layout, subject)
+        if layout.nmeas and isinstance(system, StateSpace) and not system.nstates:
+            given = system = _with_idle_state(system, reader.sys)
         require_alike(system, reader.sys, subject, any_order=bool(layout.nmeas))
         is_alike = system.nstates == reader.sys.nstates
         own = reader if is_alike else _reader_like(layout, system, reader.finite_cost)
@@ -219,6 +221,18 @@ def _scenario_set(
         names.append(name)
         systems.append(system)
     return ScenarioSet.of(plants, names, reader.sys.dt), systems
+
+
+def _with_idle_state(gain: StateSpace, nominal: StateSpace) -> StateSpace:
+    """Give a plant without states, such as 0 * G, one that no signal touches, since every loop needs one.
+
+    It is stable, and lies among the nominal poles, so it breaks no requirement that those keep.
+    """
+    size = float(np.median(abs(nominal.poles())))
+    pole = (size if size < 1 else 0.5) if nominal.dt else -(size or 1.0)
+    B, C = np.zeros((1, gain.ninputs)), np.zeros((gain.noutputs, 1))
+    names = {"inputs": gain.input_labels, "outputs": gain.output_labels}
+    return StateSpace(pole, B, C, gain.D, gain.dt or nominal.dt, **names, remove_useless_states=False)
 
 
 def _hull(

@@ -124,7 +124,10 @@ def _check(form: PI | PID) -> None:
             raise ValueError(f"{name} of {owner} must be positive and finite, but is {value}{reason}")
         object.__setattr__(form, name, float(value))
     if isinstance(signals, Mapping):
-        signals = {_names(control, owner)[0]: _names(names, owner) for control, names in signals.items()}
+        pairs, signals = signals.items(), {}
+        for controls, names in pairs:
+            for control in _names(controls, owner):
+                signals[control] = _names([*signals.get(control, ()), *_names(names, owner)], owner)
     elif signals is not None:
         signals = _names(signals, owner)
     if signals is not None and not any(signals.values() if isinstance(signals, Mapping) else [signals]):

@@ -284,3 +284,19 @@ def test_a_signal_in_the_wrong_role_is_not_taken_for_a_misspelling(design, plant
 def test_a_plant_that_lost_its_names_says_how_to_keep_them(design):
     with pytest.raises(ValueError, match="copy_names=True"):
         design(ct.ss(-1, 1, 1, 0), {"pump": ["level"]})
+
+
+@pytest.mark.parametrize("dt, dynamics", [(0, cd.Order(1)), (0.1, None)])
+def test_a_dead_actuator_is_a_scenario(dt, dynamics):
+    G = ct.tf(1, [1, 3, 2]).sample(dt) if dt else ct.tf(1, [1, 3, 2])
+    options = {"Q": 1, "R": 1, "requirements": cd.DecayRate(0.5)}
+    K = cd.decentralized_h2(G, [[1]], cd.Scenarios([0 * G]), refine=True, dynamics=dynamics, **options)
+    assert K.cost_bound == pytest.approx(cd.analyze(G, K).cost_bound, rel=0.011)
+    integrator = ct.tf(-0.1, [1, -1], dt) if dt else ct.tf(-0.1, [1, 0])
+    assert not cd.analyze(G, integrator, cd.Scenarios([0 * G]), Q=1, R=1).stable
+
+
+def test_no_name_is_dropped_in_silence():
+    with pytest.raises(ValueError, match="Scenarios has several names that read '1'"):
+        cd.Scenarios({1: ct.tf(1, [1, 1]), "1": ct.tf(2, [1, 1])})
+    assert cd.PI({("a", "b"): "y", "a": "z"}).signals == {"a": ("y", "z"), "b": ("y",)}
