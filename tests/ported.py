@@ -76,6 +76,8 @@ def response_of(lft, theta, frequencies):
 
 
 WOOD_BERRY = np.array([[[12.8, -18.9], [6.6, -19.4]], [[16.7, 21], [10.9, 14.4]], [[1, 3], [7, 3]]])
+#: The proportional and integral gains that Luyben (1986) gives for that column.
+BLT = np.array([[0.375, -0.075], [0.375 / 8.29, -0.075 / 23.6]])
 
 
 def margin_loop(process, kp, ki, spread=(0, 0, 0)):

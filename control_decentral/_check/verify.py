@@ -12,6 +12,7 @@ from .._loop.loops import LoopSet
 from .cells import CellProof
 from .checking import HERE, REJECTED, Checking, Rejection
 from .expansion_cells import ExpansionProof, check_expansions
+from .frequency.proof import FrequencyProof, check_frequency
 from .lyapunov_checks import check_cells, check_common
 from .proof import Proof
 
@@ -30,6 +31,7 @@ CHECKS: dict[type, Callable[[LoopSet, Any, Checking], float | Rejection]] = {
     Proof: check_common,
     CellProof: check_cells,
     ExpansionProof: check_expansions,
+    FrequencyProof: check_frequency,
 }
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from .._call.run import OutOfTimeError
 from .expansion import Expansions
+from .frequency.prover import FrequencyIntervals
 from .lyapunov_provers import AffineMatrix, Cells, CommonMatrix, KnownMatrix, SparseCell
 from .prover import Finding, Prover, Request
 
@@ -12,10 +13,12 @@ from .prover import Finding, Prover, Request
 EXPANDED_FIRST = 7
 PROVERS: list[Prover] = [
     KnownMatrix(),
+    FrequencyIntervals(first=True),
     Expansions(EXPANDED_FIRST, math.inf),
     SparseCell(),
     Cells(),
     Expansions(1, EXPANDED_FIRST - 1),
+    FrequencyIntervals(first=False),
     CommonMatrix(),
     AffineMatrix(),
 ]

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pytest
 from ported import (
+    BLT,
     WOOD_BERRY,
     delayed_integrator,
     in_other_units,
@@ -22,7 +23,6 @@ from control_decentral._loop.condition import PeakGain, PoleRegion, stable_regio
 from control_decentral._prove.frequency.intervals import prove
 
 STABLE = stable_region(False)
-BLT = np.array([[0.375, -0.075], [0.375 / 8.29, -0.075 / 23.6]])
 
 
 @pytest.fixture(autouse=True)

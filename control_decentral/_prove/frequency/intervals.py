@@ -50,7 +50,10 @@ def prove(lft: Lft, measure: PoleRegion | PeakGain, pause: Callable[[], object] 
         return Outcome(None, Witness(centre, np.nan, verdict is False))
     if not (inequality.gain or lft.blocks.parameters) or not inequality.size:
         # The count of the poles is the whole proof.
-        edges, nothing = np.array([0, inequality.contour.end]), np.zeros((1, len(inequality.pattern[0])))
+        edges, nothing = (
+            np.array([0, inequality.contour.end]),
+            np.zeros((1, len(inequality.pattern[0])), complex),
+        )
         return Outcome(Tiling(edges, np.array([LEAF]), np.zeros(0), groups, Scalings(nothing, nothing)))
     return _Search(inequality, groups, pause).run()
 
