@@ -62,7 +62,7 @@ def fixed_parameters(A: Array, B: Array, C: Array, D: Array, blocks: Blocks, poi
     n, real = len(A) - blocks.size, len(blocks.owners)
     order = np.r_[:n, n + real : len(A), n : n + real]
     stacks = closed_ports(
-        A[np.ix_(order, order)], B[order], C[:, order], D, blocks._replace(delays=()), point[None], 0
+        A[np.ix_(order, order)], B[order], C[:, order], D, blocks._replace(delays=()), point[None], 1
     )
     A, B, C, D = (each[0] for each in stacks)
     return Realization(A, B, C, D, Blocks(delays=tuple(map(Delay, blocks.times(point).tolist()))), ())
