@@ -1,6 +1,7 @@
 """Proves the cost and the requirements of a problem's controllers."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -17,8 +18,9 @@ from .._loop.sets import VertexSet
 from .._measure.regions import loops_over, proved_regions
 from .._measure.worst import sample_points
 from .._prove.common import DENSE_STATES
-from .._prove.prover import ActiveVertices, Finding, Request
-from .._prove.provers import prove
+from .._prove.frequency.prover import FrequencyIntervals, is_within_reach
+from .._prove.prover import ActiveVertices, Finding, Prover, Request
+from .._prove.provers import PROVERS, prove
 from .._read.problem import Problem
 from .._tune.scaling import best_scaling
 
@@ -45,10 +47,11 @@ class Proofs:
     def __init__(self, problem: Problem, run: Run) -> None:
         self._problem, self._run, self.active = problem, run, ActiveVertices()
 
-    @property
+    @cached_property
     def by_frequency(self) -> bool:
         """Whether a proof can confine a gain to its band, and vary its scaling with the frequency."""
-        return False
+        task = self._problem.task
+        return (self._problem.constant or task.is_finite) and is_within_reach(task.plants)
 
     def cost(self, loops: LoopSet, known: Sequence[AnyProof] = (), highest: float = 0.0) -> Finding:
         """Prove the cost. `known` proofs of similar loops may help, and so may a cost that some plant has.
@@ -70,7 +73,17 @@ class Proofs:
         return found
 
     def requirement(self, loops: LoopSet, condition: Condition, known: Sequence[AnyProof] = ()) -> Finding:
-        """Prove a requirement. Where it has a scaling that is not chosen yet, choose that first."""
+        """Prove a requirement.
+
+        A Lyapunov matrix serves all frequencies, so it takes one scaling for blocks and knows of no band. For
+        those it is only the fallback, and a scaling that is not chosen yet is chosen first.
+        """
+        provers = PROVERS
+        if (len(condition.blocks) > 1 or condition.unbanded) and self.by_frequency:
+            found = self._prove(loops, condition, known, provers=[FrequencyIntervals()])
+            if found.verified or found.refuted or not loops.has_vertices:
+                return found
+            provers = [each for each in PROVERS if not isinstance(each, FrequencyIntervals)]
         if len(condition.scaling) > 1 and (condition.scaling == 1).all():
             stacks = [
                 loops_over(region, loops.controller, (condition.unbanded or condition).channel).at(
@@ -79,7 +92,7 @@ class Proofs:
                 for region in proved_regions(self._problem)
             ]
             condition = best_scaling(stacks, condition, loops.discrete, self._run.remaining)
-        return self._prove(loops, condition.unbanded or condition, known)
+        return self._prove(loops, condition.unbanded or condition, known, provers=provers)
 
     def extended(
         self, verified: Verified, requirements: Sequence[Condition], known: Sequence[AnyProof] = ()
@@ -110,11 +123,18 @@ class Proofs:
         return complete
 
     def _prove(
-        self, loops: LoopSet, condition: Condition, known: Sequence[AnyProof], highest: float = 0.0
+        self,
+        loops: LoopSet,
+        condition: Condition,
+        known: Sequence[AnyProof],
+        highest: float = 0.0,
+        provers: Sequence[Prover] = PROVERS,
     ) -> Finding:
         constant = self._problem.constant or all(hull.plant_count == 1 for hull in loops.hulls)
         groups = self._groups(loops)
-        return prove(Request(loops, condition, self._run, constant, highest, known, groups, self.active))
+        return prove(
+            Request(loops, condition, self._run, constant, highest, known, groups, self.active), provers
+        )
 
     def _groups(self, loops: LoopSet) -> Array | None:
         """Take the user's groups. Else join the states that one control reads, unless that joins too many."""

@@ -1,6 +1,7 @@
 """The provers, in the order in which they are tried, and the one loop that tries them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 from .._call.run import OutOfTimeError
@@ -13,12 +14,11 @@ from .prover import Finding, Prover, Request
 EXPANDED_FIRST = 7
 PROVERS: list[Prover] = [
     KnownMatrix(),
-    FrequencyIntervals(first=True),
     Expansions(EXPANDED_FIRST, math.inf),
     SparseCell(),
     Cells(),
     Expansions(1, EXPANDED_FIRST - 1),
-    FrequencyIntervals(first=False),
+    FrequencyIntervals(),
     CommonMatrix(),
     AffineMatrix(),
 ]
@@ -32,10 +32,10 @@ TOO_LARGE = (
 )
 
 
-def prove(request: Request) -> Finding:
+def prove(request: Request, provers: Sequence[Prover] = PROVERS) -> Finding:
     """Try each prover that applies, until a requirement is proved, a cost is tight, or a plant refutes."""
     found, is_cost = Finding(), request.condition.is_cost
-    for prover in PROVERS:
+    for prover in provers:
         if not prover.applies(request, found):
             continue
         try:

@@ -1,11 +1,15 @@
 """The prover by frequency intervals."""
 
+import numpy as np
+
 from ..._check.frequency.proof import FrequencyProof
 from ..._check.frequency.tiling import is_covered
-from ..._loop.condition import PeakGain, Variance
-from ..._loop.lft import Lft
+from ..._loop.channels import Poles
+from ..._loop.condition import Variance
+from ..._loop.feedback import Feedback
 from ..._loop.loops import LoopSet
-from ..._loop.polynomial import piece_lfts
+from ..._loop.polynomial import PieceLft, piece_lfts
+from ..._loop.sets import PlantSet, hulls
 from ..cells import Corner
 from ..prover import Finding, Request
 from .intervals import prove
@@ -17,26 +21,16 @@ NUMBERS = 150
 
 
 class FrequencyIntervals:
-    """Scalings that vary with frequency. As the `first` prover it takes only what it is best at."""
-
-    def __init__(self, first: bool) -> None:
-        self._first = first
+    """Scalings that vary with frequency."""
 
     def applies(self, request: Request, found: Finding) -> bool:
         """To regions of poles and to peak gains, for constant parameters."""
         measure, loops = request.condition.measure, request.own
         if not request.constant or isinstance(measure, Variance):
             return False
-        # A Lyapunov matrix serves all frequencies, so it has one scaling and knows of no band.
-        is_lossy = isinstance(measure, PeakGain) and (
-            len(measure.blocks) > 1 or measure.band != PeakGain(1).band
-        )
-        if self._first != (is_lossy or not loops.has_vertices):
-            return False
-        most = min(MOST_ROWS, (request.run.settings.memory_limit / (8 * NUMBERS)) ** 0.5)
-        return is_within_reach(loops, min(most, PREFERRED_ROWS) if loops.has_vertices else most) and all(
-            is_covered(each.lft, measure) for each in piece_lfts(loops) or ()
-        )
+        affordable = (request.run.settings.memory_limit / (8 * NUMBERS)) ** 0.5
+        pieces = _pieces(loops, min(PREFERRED_ROWS if loops.has_vertices else MOST_ROWS, affordable))
+        return bool(pieces) and all(is_covered(each.lft, measure) for each in pieces)
 
     def prove(self, request: Request) -> Finding:
         """Tile the frequencies and parameters of each piece of the set."""
@@ -52,13 +46,20 @@ class FrequencyIntervals:
         return Finding(request.verified(FrequencyProof(request.condition, tuple(tilings))))
 
 
-def is_within_reach(loops: LoopSet, rows: float = PREFERRED_ROWS) -> bool:
-    """Whether each piece of some loops is an LFT whose system matrix has at most this many rows."""
-    if loops.has_vertices and loops.plants.nominal.order > rows:
+def is_within_reach(plants: PlantSet) -> bool:
+    """Whether the prover will take a set's loops, with room for the states of a controller and of weights."""
+    if not all(each.has_vertices for each in hulls(plants)):
+        return True
+    if plants.nominal.order > PREFERRED_ROWS / 2:
         return False
-    pieces = piece_lfts(loops)
-    return pieces is not None and all(_rows(each.lft) <= rows for each in pieces)
+    gain = np.random.default_rng(0).standard_normal(plants.nominal.D22.shape[::-1])
+    return bool(_pieces(LoopSet(plants, Feedback.static(gain), Poles()), PREFERRED_ROWS / 2))
 
 
-def _rows(lft: Lft) -> int:
-    return int(lft.loop.X.shape[0] + max(lft.loop.D.shape))
+def _pieces(loops: LoopSet, rows: float) -> list[PieceLft]:
+    """Return the LFT of each piece, or nothing if the system matrix of one has more than some rows."""
+    if loops.has_vertices and loops.plants.nominal.order > rows:
+        return []
+    pieces = piece_lfts(loops) or []
+    fit = all(each.lft.loop.X.shape[0] + max(each.lft.loop.D.shape) <= rows for each in pieces)
+    return pieces if fit else []
