@@ -19,9 +19,11 @@ from .._read.models import has_models
 from .._read.pattern import read_gain
 from .._results.analysis import Analysis
 from .._results.controller import Controller
+from .._spec.dynamics import Weights
 from .._spec.model import Model
 from .._spec.requirements import Requirement, listed_requirements, read_requirements
 from .._spec.structure import Structure
+from .._spec.system import measurement_names
 from ..conic import Settings
 
 
@@ -35,7 +37,7 @@ def analyze(
     N: ArrayLike | None = None,
     nmeas: int | None = None,
     requirements: Iterable[Requirement] | Requirement = (),
-    integral_weight: float | None = None,
+    integral_weight: Weights | None = None,
     lyapunov: Literal["common", "parameter-dependent"] | None = None,
     settings: Settings | None = None,
     progress: bool | None = None,
@@ -60,7 +62,7 @@ def analyze(
         As in `decentralized_h2`.
     requirements : requirement or iterable of them, optional
         Each is proved, or shown to be broken, if either can be; see `Analysis.met`.
-    integral_weight : float, optional
+    integral_weight : float, sequence of float, or dict from signals to floats, optional
         This times the squared integral of each signal that the controller integrates joins the cost, as with
         the `weight` of `PI`. Give it to compare another tuning with ours. By default a `Controller` keeps its
         own weight, and any other system has none.
@@ -96,7 +98,13 @@ def analyze(
             nmeas, known = design.task.layout.nmeas if nmeas is None else nmeas, design.verified.proofs
         nominal = read_nominal(sys, uncertainty, weights, 0 if nmeas is None else nmeas)
         controller, controls, integrated = _matched(gain, nominal)
-        controller = with_integrals(controller, integral_weight, nominal.sys.dt, integrated)
+        controller = with_integrals(
+            controller,
+            integral_weight,
+            nominal.sys.dt,
+            integrated,
+            measurement_names(nominal.sys, nominal.nmeas),
+        )
         constant = is_constant(lyapunov, has_models(sys, uncertainty, lyapunov) or controller.order > 0)
         problem = describe(
             nominal,

@@ -11,15 +11,16 @@ from numpy.typing import ArrayLike
 from .._call.run import running
 from .._design.large import naming_the_large_route
 from .._design.routes import is_constant
-from .._design.steps import convex_design, covering, refined_design
+from .._design.steps import convex_design, covering, ports_of, refined_design
 from .._read.describe import describe_design
 from .._read.models import has_models
 from .._results.controller import Controller, checked_name
 from .._results.record import Record
-from .._spec.dynamics import PI, PID, Order, checked_dynamics
+from .._spec.dynamics import PI, PID, Order, Weights, checked_dynamics
 from .._spec.model import Model
 from .._spec.requirements import Requirement, listed_requirements, read_requirements
 from ..conic import Settings
+from .start import read_start
 
 
 def decentralized_h2(
@@ -33,7 +34,9 @@ def decentralized_h2(
     ncon: int | None = None,
     nmeas: int = 0,
     requirements: Iterable[Requirement] | Requirement = (),
-    dynamics: Order | PI | PID | None = None,
+    dynamics: Order | PI | PID | Model | None = None,
+    start: Any = None,
+    integral_weight: Weights | None = None,
     refine: bool = False,
     lyapunov: Literal["common", "parameter-dependent"] | None = None,
     settings: Settings | None = None,
@@ -67,8 +70,16 @@ def decentralized_h2(
     requirements : requirement or iterable of them, optional
         What must also hold for every plant of the set: `Margins`, `Unmodelled`, `MaxRMS`, `DecayRate`,
         `Damping`, `MaxFrequency` or `HinfBound`.
-    dynamics : Order, PI or PID, optional
+    dynamics : Order, PI, PID or Model, optional
         The form of a controller with states. It implies ``refine=True``. By default the controller is a gain.
+        A `Model` in `Tunable`s maps the measurements to the controls, in positive feedback. `structure` may
+        then be None; if it is given, the model must obey it.
+    start : array_like, system, Model or dict, optional
+        A controller of the same form, given as to `analyze`, or values for the tunables. The search also
+        starts there, and ends no worse than a start that meets the requirements. It implies ``refine=True``.
+    integral_weight : float, sequence of float, or dict from signals to floats, optional
+        For a `Model` with integrators: this times the squared integral of each measurement that it
+        integrates joins the cost, as with the `weight` of `PI`. By default there is no such term.
     refine : bool, optional
         False gives the global optimum of the convex design. True goes on to lower the bound by local
         descent, and searches for a gain where the convex design has none.
@@ -116,17 +127,23 @@ def decentralized_h2(
     """
     if not isinstance(refine, bool | np.bool_):
         raise TypeError(f"refine must be True or False, but is {refine!r}")
-    dynamics, requirements, name = (
-        checked_dynamics(dynamics),
+    form, requirements, name = (
+        checked_dynamics(dynamics, integral_weight),
         listed_requirements(requirements),
         checked_name(name),
     )
-    is_tuned = has_models(sys, uncertainty, lyapunov) or dynamics is not None
-    constant, refine = is_constant(lyapunov, default=is_tuned), bool(refine) or is_tuned
+    is_tuned = has_models(sys, uncertainty, lyapunov) or form is not None
+    constant, refine = is_constant(lyapunov, default=is_tuned), bool(refine) or is_tuned or start is not None
     with running(settings, progress, executor) as run:
-        problem = describe_design(sys, structure, uncertainty, (Q, R, N), ncon, nmeas, constant, run.limits)
-        route = partial(refined_design, dynamics=dynamics) if refine else partial(convex_design)
-        goals = read_requirements(requirements, problem.ports)
+        problem = describe_design(
+            sys, structure, uncertainty, (Q, R, N), ncon, nmeas, constant, run.limits, dynamics=form
+        )
+        route = (
+            partial(refined_design, dynamics=form, start=read_start(start, problem.task))
+            if refine
+            else partial(convex_design)
+        )
+        goals = read_requirements(requirements, ports_of(problem, form))
         with naming_the_large_route(problem, refine, run):
             design = covering(problem, partial(route, goals=goals, run=run))
         return Controller(Record(*design, run.elapsed, run.take_notes()), name)

@@ -68,6 +68,8 @@ def sparsity_path(
     >>> cd.sparsity_path(carts, [[1, 1], [1, 1]], Q=1, R=1).links
     [4, 3, 2]
     """
+    if isinstance(dynamics, Model):
+        raise TypeError("dynamics is a Model, whose links are fixed; a path takes Order, PI or PID")
     dynamics, requirements = checked_dynamics(dynamics), listed_requirements(requirements)
     constant = is_constant(lyapunov, default=has_models(sys, uncertainty, lyapunov) or dynamics is not None)
     with running(settings, progress, executor) as run:

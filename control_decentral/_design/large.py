@@ -53,7 +53,7 @@ def require_dense(order: int, run: Run, what: str) -> None:
 def _may_be_dense(problem: Problem, form: Form, run: Run) -> bool:
     """Say whether a dense search is affordable, or raise if the plant rules out every controller."""
     order = problem.task.plant.order + form.order
-    if "ki" in form.terms:
+    if len(form.integrated):
         require_integral_action(problem, form, run)
     if error := obstacle(problem, run, None):
         raise error

@@ -18,7 +18,7 @@ from .._read.problem import Problem
 from .._spec.dynamics import PI, PID, Dynamics
 from .._spec.requirements import Goal
 from .._tune.forms import Form
-from .._tune.gains import Gains
+from .._tune.gains import Gains, integral_weights
 from .._tune.metric import Metric
 from .._tune.search import Search, informed_starts
 from .._tune.standard_forms import build_form
@@ -200,6 +200,7 @@ class _Pruner:
         controls, chosen = linear_sum_assignment(np.where(mask[:, signals], relative, -1e9), maximize=True)
         return replace(
             dynamics,
+            weight=integral_weights(dynamics, [labels.measurements[k] for k in signals]),
             signals={
                 labels.controls[i]: labels.measurements[signals[j]]
                 for i, j in zip(controls, chosen, strict=True)

@@ -18,15 +18,15 @@ from .._prove.prover import Finding
 from .._read.problem import Problem
 from .._tune.forms import Form
 from .._tune.limits import Limit, limits_of
-from .._tune.search import Search, with_scalings
+from .._tune.search import Search, informed_starts, with_scalings
 from .._tune.tuner import REGULARIZATION, Optimum
 from .proofs import Proofs
 
 #: Under a time limit, this share of it is kept for proving what the descents have reached.
 RESERVE = 0.4
 #: The ends of this many rough descents are polished at most, and only those within the second of the best, in
-#: the logarithm of the cost. Free stations converge slowly, so for them it is the third.
-RIVALS, BEHIND, STATIONS_BEHIND = 4, 1e-3, 0.03
+#: the logarithm of the cost. Forms with local minima converge slowly, so for them it is the third.
+CANDIDATES, BEHIND, FAR_BEHIND = 4, 1e-3, 0.03
 #: The share by which the search stays inside a limit: at separate plants, and where cells must fill the gaps.
 EXACT_SLACK, SLACK = 3e-4, 4e-3
 #: Where there is no room for that, it stays half as far inside as it can, if that is more than this.
@@ -73,6 +73,8 @@ class Refinement:
     proofs: Proofs
     known: Sequence[AnyProof] = field(default=())
     slacks: dict[Condition, float] = field(default_factory=dict)
+    #: The parameters of the user's own start.
+    start: Array | None = None
 
     @property
     def limits(self) -> list[Limit]:
@@ -87,13 +89,16 @@ class Refinement:
 
     def candidates(self, ends: Sequence[Optimum]) -> list[Optimum]:
         """Polish the promising ends of rough descents, under the requirements. The best come first."""
-        found, behind = list[Optimum](), BEHIND if self.form.terms else STATIONS_BEHIND
+        found, behind = list[Optimum](), FAR_BEHIND if self.form.has_local_minima else BEHIND
         for end in ends:
             kept = [each.log for each in found if each.keeps_limits]
-            if self.run.expired or (kept and (len(found) >= RIVALS or end.log > min(kept) + behind)):
+            if self.run.expired or (kept and (len(found) >= CANDIDATES or end.log > min(kept) + behind)):
                 break
             if polished := self.search.polished(self.form, end.parameters, self.limits):
                 found.append(polished)
+        if self.start is not None and self.requirements:
+            # A rough descent ignores the requirements, which the user's start may well meet.
+            found += filter(None, [self.search.polished(self.form, self.start, self.limits)])
         if self.run.expired:
             self.run.note("The time limit cut the descent short, so more time may give a lower cost.")
         return _ranked(found or ends[: self.run.expired])
@@ -102,7 +107,8 @@ class Refinement:
         """Meet the requirements from the starts themselves, where the cost's optima are too far off."""
         if not (found := list(candidates)) or not self.search.is_small:
             return found
-        for start in [*known, *reversed(self.search.starts(self.form, self.requirements).informed())]:
+        starts = informed_starts(self.form, self.search.reference(self.requirements))
+        for start in [*known, *reversed(starts)]:
             if self.run.expired or any(each.keeps_limits for each in found):
                 break
             found += filter(None, [self.search.polished(self.form, start, self.limits)])
@@ -137,6 +143,12 @@ class Refinement:
             if trial.bound == bound < np.inf and (trial.tight or self.is_near(trial, candidate)):
                 return
 
+    def from_start(self, best: Trial | None) -> Iterator[Trial]:
+        """Prove the user's start itself, unless it is unstable or costs more than the best bound."""
+        highest = np.log(best.bound) + MISSED if best else np.inf
+        if self.start is not None and self.search.tuner(self.form).log_at(self.start) < highest:
+            yield self.proved(self.start)[0]
+
     def is_near(self, trial: Trial, candidate: Optimum) -> bool:
         """Whether cells have come so near a candidate's cost that other proofs are not worth their time."""
         return self.problem.constant and self.form.order > 0 and np.log(trial.bound / NEAR) < candidate.log
@@ -163,7 +175,7 @@ class Refinement:
 
     def _settled(self, candidate: Optimum) -> Iterator[Trial]:
         """Prove a candidate. If that shows a worse plant, or something too close to prove, descend again."""
-        limits, (found, regularization) = self.limits, self._steadied(candidate)
+        limits, found, regularization = self.limits, candidate, REGULARIZATION
         for _ in range(RETURNS):
             parameters = with_scalings(self.form, found.parameters, limits)
             trial, (cost, *others) = self.proved(parameters, limits)
@@ -183,22 +195,6 @@ class Refinement:
             if (again := self._again(parameters, limits, regularization)) is None:
                 return
             found = again
-
-    def _steadied(self, candidate: Optimum) -> tuple[Optimum, float]:
-        """Move the free modes of stations off the edge of stability, if that is all but free.
-
-        Return the regularization too.
-
-        The cost hardly sees such modes, but a proof over a set pays dearly for them.
-        """
-        if self.form.terms or not self.form.order or self.problem.task.is_finite:
-            return candidate, REGULARIZATION
-        for regularization in (MOST_REGULARIZATION, MOST_REGULARIZATION / MORE_REGULARIZATION):
-            if found := self._again(candidate.parameters, self.limits, regularization):
-                log = self.search.tuner(self.form, self.limits).log_at(found.parameters)
-                if log < candidate.log + MISSED:
-                    return found._replace(log=log), regularization
-        return candidate, REGULARIZATION
 
     def _again(self, parameters: Array, limits: Sequence[Limit], regularization: float) -> Optimum | None:
         """Descend once more, if there is time for that and for another proof."""

@@ -15,13 +15,14 @@ from .._call.run import OutOfTimeError, Run
 from .._check.verify import Verified
 from .._loop.channels import COST
 from .._loop.condition import Condition, cost_condition
+from .._loop.ports import Ports
 from .._loop.sets import ScenarioSet
 from .._loop.stations import Anatomy, stations_of
 from .._loop.task import Task
 from .._measure.regions import ParameterBox, loops_over, own_regions
 from .._measure.worst import WorstPlantSearch
 from .._read.problem import Problem
-from .._spec.dynamics import Dynamics
+from .._spec.dynamics import Dynamics, Tunables
 from .._spec.requirements import Goal
 from .._tune.standard_forms import build_form
 from ..conic import Solution
@@ -32,6 +33,7 @@ from .large import search_for
 from .proofs import Proofs
 from .refinement import Refinement
 from .routes import Route, convex_obstacle, ends_at_convex, refinement_route
+from .start import Start, start_parameters
 from .trials import best_trial
 
 #: A model's cover is widened at most this often, and this share of a full search looks for a plant outside
@@ -77,6 +79,14 @@ def unsettled_cover(problem: Problem) -> ValueError:
     )
 
 
+def ports_of(problem: Problem, dynamics: Dynamics) -> Ports:
+    """Return what a design's requirements may refer to. A model in tunables has stations of its own."""
+    if not isinstance(dynamics, Tunables):
+        return problem.ports
+    stations = build_form(problem.task, dynamics, problem.limits.memory).stations
+    return problem.ports._replace(stations=[each.controls for each in stations])
+
+
 def require_convex(task: Task) -> None:
     """Refuse a task that the convex design cannot take."""
     task.require_direct(task.mask, "a static gain")
@@ -111,24 +121,29 @@ def static_anatomy(mask: Array) -> Anatomy:
     return Anatomy("static", tuple(stations_of(mask)), (), {}, {})
 
 
-def refined_design(problem: Problem, dynamics: Dynamics, goals: Sequence[Goal], run: Run) -> Design:
+def refined_design(
+    problem: Problem, dynamics: Dynamics, goals: Sequence[Goal], run: Run, start: Start | None = None
+) -> Design:
     """Return the best verified controller that refinement finds."""
     task, requirements = problem.task, [goal.condition for goal in goals]
     form = build_form(task, dynamics, run.settings.memory_limit)
     route, convex = refinement_route(problem, form, run), Outcome(None, None)
-    if "ki" in form.terms and route is not Route.SKETCHED_SEARCH:
+    if len(form.integrated) and route is not Route.SKETCHED_SEARCH:
         require_integral_action(problem, form, run)
     if route is Route.CONVEX_THEN_SEARCH:
         convex, is_final = _convex_start(problem, requirements, run)
-        if convex.verified and is_final:
+        if convex.verified and is_final and start is None:
             return Design(task, convex.verified, form.anatomy, convex.solution, Route.CONVEX)
     search = search_for(problem, form, bool(goals), run)
+    given = start and start_parameters(form, start, search.reference(), run)
     is_stabilizable = convex.verified or convex.shared or convex.missed
     if not (is_stabilizable or search.is_sketched) and (error := obstacle(problem, run, convex.solution)):
         raise error
     known = convex.verified.proofs if convex.verified else ()
     best = best_trial(
-        Refinement(problem, form, requirements, run, search, Proofs(problem, run), known), goals, convex
+        Refinement(problem, form, requirements, run, search, Proofs(problem, run), known, start=given),
+        goals,
+        convex,
     )
     assert best.verified is not None
     run.note(best.note)

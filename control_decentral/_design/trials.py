@@ -36,6 +36,7 @@ def best_trial(
             candidates, is_cut = _candidates(refinement, known, starts), run.expired
         for trial in refinement.trials(candidates, trials[0].bound if trials else np.inf):
             trials.append(trial)
+        trials.extend(refinement.from_start(best_of(trials)))
         # With many parameters the search's own end stands, however loose its bound.
         is_wide = refinement.problem.constant and has_many_parameters(refinement.problem.task.plants)
         if is_wide and (best := best_of(trials)):
@@ -58,6 +59,7 @@ def best_trial(
 def _candidates(refinement: Refinement, known: Sequence[Array], starts: Sequence[Array]) -> list[Optimum]:
     """Return the ends of the search, the best first."""
     form, search = refinement.form, refinement.search
+    known = known if refinement.start is None else [refinement.start, *known]
     candidates = refinement.candidates(search.rough(form, starts) if starts else search.explore(form, known))
     if refinement.requirements and not (candidates and candidates[0].keeps_limits):
         candidates = refinement.with_less_room(refinement.from_cautious_starts(known, candidates))

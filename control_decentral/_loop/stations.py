@@ -1,5 +1,6 @@
 """The parts of a controller that are deployed apart, and the terms of a PI or PID controller."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +16,27 @@ class Station(NamedTuple):
     states: Array
 
 
+class Setting(NamedTuple):
+    """A number that a design has chosen, and the bounds that it had."""
+
+    name: str
+    value: float
+    low: float
+    high: float
+
+    @property
+    def side(self) -> str:
+        """Which bound it sits at, if any: "low", "high", or "fixed" at both."""
+        at_low, at_high = (math.isclose(self.value, end, rel_tol=1e-12) for end in (self.low, self.high))
+        return "fixed" if at_low and at_high else "low" if at_low else "high" if at_high else ""
+
+
 class Anatomy(NamedTuple):
     """What a controller is made of, beyond its matrices.
 
-    `kind` is "static", "Order", "PI" or "PID". For the last two, `terms` holds kp, ki and kd, and `lags` the
-    time constants "rolloff" and "filter" that are in use.
+    `kind` is "static", "Order", "Model", "PI" or "PID". For the last two, `terms` holds kp, ki and kd, and
+    `lags` the time constants "rolloff" and "filter" that are in use. `settings` are the tunables of a model,
+    or the terms that have bounds.
     """
 
     kind: str
@@ -27,6 +44,7 @@ class Anatomy(NamedTuple):
     states: tuple[str, ...]
     terms: dict[str, Matrix]
     lags: dict[str, float]
+    settings: tuple[Setting, ...] = ()
 
 
 def stations_of(mask: Array) -> list[Station]:

@@ -14,6 +14,7 @@ from .._loop.plant import Plant
 from .._loop.sets import NOMINAL, ModelSet, PlantSet, ScenarioSet, single
 from .._loop.task import Task
 from .._realize.transfer import Realizer, realized
+from .._spec.dynamics import Dynamics, Tunables
 from .._spec.model import Model
 from .._spec.parameters import Parameters, Systems
 from .._spec.scenarios import Scenarios
@@ -25,6 +26,7 @@ from .models import approximant, is_transfer, read_model
 from .pattern import group_labels, read_structure
 from .problem import Problem
 from .reader import Reader
+from .tunables import links_by_name
 from .vertices import stack_systems, vertex_set
 
 
@@ -127,9 +129,12 @@ def describe_design(
     constant: bool,
     limits: Limits,
     finite_cost: bool = True,
+    dynamics: Dynamics = None,
 ) -> Problem:
     """Check the arguments of a design."""
     nominal = read_nominal(sys, uncertainty, weights, nmeas)
+    if structure is None and isinstance(dynamics, Tunables):
+        structure = links_by_name(dynamics.model, nominal.sys, nominal.nmeas)
     return describe(
         nominal,
         *read_structure(structure, nominal.sys, ncon, nominal.nmeas),

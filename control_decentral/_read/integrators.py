@@ -1,6 +1,6 @@
 """The integrators of a given controller, and the cost that `integral_weight` puts on them."""
 
-from numbers import Real
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from .._loop.feedback import Feedback
 from .._loop.plant import TimeBase
 from .._realize.chains import Matrices
 from .._realize.transfer import balancing
+from .._spec.dynamics import checked_weights, weights_of
 
 #: The error of a balanced A that counts as rounding, relative to its largest entry. A lag this much slower
 #: than the controller's fastest passes for an integrator.
@@ -20,23 +21,24 @@ _LEAK = 1e-9
 _GAP = 1e-3
 
 
-def with_integrals(controller: Feedback, weight: Any, dt: TimeBase, integrated: Array | None) -> Feedback:
-    """Return the controller with a penalty on the integral of each measurement that it integrates."""
+def with_integrals(
+    controller: Feedback, weight: Any, dt: TimeBase, integrated: Array | None, names: Sequence[str]
+) -> Feedback:
+    """Return the controller with a penalty on the integral of each of the measurements that it integrates."""
     if weight is None:
         return controller
-    if isinstance(weight, bool) or not isinstance(weight, Real):
-        raise TypeError(f"integral_weight must be a real number, but is {weight!r}")
-    if not 0 <= float(weight) < np.inf:
-        raise ValueError(f"integral_weight must be finite and not negative, but is {weight}")
-    if not weight:
+    if (weight := checked_weights(weight, "integral_weight", may_vanish=True)) == 0:
         return controller._replace(penalty=np.zeros((0, controller.order)))
-    signals, rows = integrals(controller, dt, integrated)
+    signals, rows = integrals(controller, dt, integrated, "gain")
     if not len(signals):
         raise ValueError("integral_weight is given, but gain integrates no measurement; leave it out")
-    return controller._replace(penalty=float(weight) ** 0.5 * rows)
+    weights = weights_of(weight, [names[k] for k in signals], "integral_weight")
+    return controller._replace(penalty=np.sqrt(weights)[:, None] * rows)
 
 
-def integrals(controller: Feedback, dt: TimeBase, integrated: Array | None) -> tuple[Array, Array]:
+def integrals(
+    controller: Feedback, dt: TimeBase, integrated: Array | None, subject: str
+) -> tuple[Array, Array]:
     """Return the measurements that are integrated, and for each the row r for which r x is its integral.
 
     That is r [A, B] = [0, e_j], or r [A - I, B] = [0, dt e_j] in discrete time. Each zero is judged against
@@ -55,7 +57,7 @@ def integrals(controller: Feedback, dt: TimeBase, integrated: Array | None) -> t
     if integrated is not None:
         least, rank = rank, max(len(X) - int(integrated.sum()), 0)
         if rank > least or (0 < rank < len(X) and values[rank] > _GAP * values[rank - 1]):
-            raise _unclear()
+            raise _unclear(subject)
     null, rest = left[:, rank:].T, left[:, :rank].T
     # An error E of X changes null B by null E pinv(X) B.
     error = rounding + 10 * values[rank:].max(initial=0)
@@ -64,13 +66,13 @@ def integrals(controller: Feedback, dt: TimeBase, integrated: Array | None) -> t
     signals = np.flatnonzero(np.linalg.norm(null @ B, axis=0) > noise if integrated is None else integrated)
     fed = null @ B[:, signals] / noise[signals]
     if len(signals) and np.linalg.matrix_rank(fed, tol=1) < len(signals):
-        raise _unclear()
+        raise _unclear(subject)
     return signals, float(dt or 1) * np.linalg.pinv(fed) @ null / noise[signals, None] / scale
 
 
-def _unclear() -> ValueError:
+def _unclear(subject: str) -> ValueError:
     return ValueError(
-        "integral_weight is given, but gain either integrates a mix of measurements and not each alone, or "
-        "has coefficients that do not tell which it integrates; give it as a control.StateSpace with a state "
-        "for each integral, or leave integral_weight out"
+        f"integral_weight is given, but {subject} either integrates a mix of measurements and not each "
+        "alone, or has coefficients that do not tell which it integrates; write it as a StateSpace with a "
+        "state for each integral, or leave integral_weight out"
     )

@@ -80,9 +80,16 @@ class Controller(StateSpace, Wrapper[Record]):
         return {name: np.array(to_dense(gain)) for name, gain in self._record.anatomy.terms.items()}
 
     @property
+    def values(self) -> dict[str, float]:
+        """For a `Model` as `dynamics`: the number chosen for each `Tunable`, by name. Else it is empty."""
+        anatomy = self._record.anatomy
+        return {each.name: each.value for each in anatomy.settings if anatomy.kind == "Model"}
+
+    @property
     def stations(self) -> list[StateSpace]:
         """One system for each set of controls that read the same signals, with only those signals.
 
+        For a `Model`, they are its parts that share no signal.
         These are what gets deployed. They are in positive feedback, and bear this controller's signal names.
         """
         record, found = self._record, []

@@ -75,6 +75,7 @@ class Bound:
             np.array([value for value, _ in limits]),
             gradients.__getitem__,
             partial(self._metric, parameters),
+            self._form.bounds,
         )
 
     def _metric(self, parameters: Array) -> Callable[[Array], Array]:

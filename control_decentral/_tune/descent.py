@@ -13,6 +13,7 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._call.run import OutOfTimeError
+from .bounds import Bounds
 from .step import multipliers
 
 #: The constants of the two Wolfe conditions, and the most trials in one line search.
@@ -36,13 +37,14 @@ class Value(NamedTuple):
     """The logarithms of some costs, and some limits, which are kept where they are not positive.
 
     Together, in that order, they are the *parts*. `gradients` gives those of some parts, one a row, and
-    `metric` a function that applies an inverse Hessian to rows.
+    `metric` a function that applies an inverse Hessian to rows. No step leaves the `bounds`.
     """
 
     costs: Array
     limits: Array
     gradients: Callable[[Array], Array]
     metric: Callable[[], Callable[[Array], Array]]
+    bounds: Bounds | None = None
 
     @property
     def log(self) -> float:
@@ -167,41 +169,47 @@ class Descent:
         self, start: Value, model: _Model, inverse: _Curvature, budget: int, tolerance: float
     ) -> tuple[Value, _Model] | None:
         """Move to a point that is lower and flatter, or else just lower, and learn from the step."""
-        origin, merit, values = self.parameters, self._merit(start), start.parts[model.parts]
-        images, costs = inverse(model.gradients), int(np.count_nonzero(model.parts < len(start.costs)))
-        products = model.gradients @ images.T
-        weights = multipliers(products, values, costs, self._price)
-        predicted = values - products @ weights
+        origin, merit = self.parameters, self._merit(start)
+        normals, gaps = _edges(start.bounds, origin, inverse)
+        gradients, values = np.vstack([model.gradients, normals]), np.r_[start.parts[model.parts], gaps]
+        images, costs = inverse(gradients), int(np.count_nonzero(model.parts < len(start.costs)))
+        products, count = gradients @ images.T, len(model.parts)
+        weights = multipliers(products, values, costs, self._price, len(gaps))
+        predicted = (values - products @ weights)[:count]
         gain = merit - predicted[:costs].max() - self._price * predicted[costs:].max(initial=0.0)
         if not gain > (least := self._negligible * self._slack(start, tolerance)):
             return None
-        active, smooth = np.flatnonzero(weights), np.count_nonzero(weights) == 1
+        active, smooth = np.flatnonzero(weights[:count]), np.count_nonzero(weights) == 1
+        inside = start.bounds.clipped if start.bounds else np.asarray
         low, high, length, found = 0.0, np.inf, min(1.0, (2 + self._price * start.excess) / gain), None
         for trial in range(min(TRIALS, budget - self.evaluations)):
             if length * gain < least:
                 break
             mix = length * weights
-            value = self._evaluate(origin - mix @ images)
+            value = self._evaluate(point := inside(origin - mix @ images))
             wanted = merit - DECREASE * length * gain
             if value and not (trial or smooth or length < 1) and self._merit(value) > wanted:
                 # The parts curve away from their tangents. Aim again, from where they are seen to be.
-                bent = np.nan_to_num(value.parts[model.parts] + products @ weights, neginf=-1e3)
-                mix = multipliers(products, bent, costs, self._price)
-                value = self._evaluate(origin - mix @ images)
+                bent = np.nan_to_num(value.parts[model.parts] + (products @ weights)[:count], neginf=-1e3)
+                mix = multipliers(products, np.r_[bent, gaps], costs, self._price, len(gaps))
+                value = self._evaluate(point := inside(origin - mix @ images))
             if value is None or not self._merit(value) <= wanted:
                 high = length
             else:
                 following = _linearized(value, model.parts[active])
                 slopes = following.gradients[np.searchsorted(following.parts, model.parts[active])]
-                low, found = length, (value, following, mix, weights[active] @ slopes)
-                self.parameters, self.value = origin - mix @ images, value
-                if not smooth or found[3] @ (weights @ images) <= FLATTENING * (weights @ products @ weights):
+                slope = weights[active] @ slopes
+                low, found = length, (value, following, mix, slope)
+                self.parameters, self.value = point, value
+                is_flat = slope @ (weights @ images) <= FLATTENING * (weights @ products @ weights)
+                if not smooth or is_flat or (point != origin - mix @ images).any():
                     break
             length = 3 * length if high == np.inf else (low + high) / 2 if low else high / 4
         if found is None:
             return None
         value, following, mix, slope = found
-        inverse.update(-mix @ images, slope - weights @ model.gradients, -mix @ model.gradients / max(low, 1))
+        change = slope - weights[:count] @ model.gradients
+        inverse.update(self.parameters - origin, change, -mix @ gradients / max(low, 1))
         return value, following
 
     def _evaluate(self, parameters: Array) -> Value | None:
@@ -226,6 +234,15 @@ def without_cost(objective: Objective, parameters: Array) -> Value | None:
         return lambda rows: inverse(rows) / size
 
     return value._replace(costs=np.zeros(1), gradients=gradients, metric=metric)
+
+
+def _edges(bounds: Bounds | None, parameters: Array, inverse: _Curvature) -> tuple[Array, Array]:
+    """Return the normals of the bounds, of unit length in the metric, and the signed distances from them."""
+    if bounds is None:
+        return np.zeros((0, len(parameters))), np.zeros(0)
+    normals, gaps = bounds.inequalities(parameters)
+    lengths = np.sqrt(abs((normals * inverse(normals)).sum(axis=1))) + 1e-300
+    return normals / lengths[:, None], np.minimum(gaps, 0) / lengths
 
 
 def _linearized(value: Value, also: Array | None = None) -> _Model:

@@ -36,7 +36,6 @@ class FixedOrder(AffineForm):
     """Each entry of a station's stack has a parameter. Tied stations share theirs."""
 
     has_free_states = True
-    terms = ()
 
     def parameters(self, stack: Array) -> Array:
         """Return the parameters of a stack. Of tied entries, the first counts."""
@@ -72,9 +71,9 @@ class FixedOrder(AffineForm):
             return
         stack, gramians = _lqg(reference, K, bool(self.task.direct.all()))
         if gramians is not None:
-            yield self.nearest(stack, reference, gramians)
+            yield self._cut_down(stack, reference, SMALL**2, gramians)
         if gramians is None or len(self.stations) * reference.plant.order**3 <= TRUNCATING_WORK:
-            yield self.nearest(stack, reference)
+            yield self._cut_down(stack, reference, SMALL**2)
 
     def random_starts(self, reference: Reference, count: int) -> list[Array]:
         """Return stations with stable poles, spread evenly in their logarithm over the plant's."""
@@ -82,15 +81,19 @@ class FixedOrder(AffineForm):
         sizes = (SMALL * 10.0 ** (index % 2) for index in range(count))
         return [self.parameters(self._random_stack(reference, size, rng)) for size in sizes]
 
-    def nearest(
-        self, stack: Array, reference: Reference, gramians: tuple[Array, Array] | None = None
+    def nearest(self, stack: Array, reference: Reference) -> Array:
+        """Return stations that follow another controller. Any states that are left over drive nothing."""
+        return self._cut_down(stack, reference, 0.0)
+
+    def _cut_down(
+        self, stack: Array, reference: Reference, size: float, gramians: tuple[Array, Array] | None = None
     ) -> Array:
         """Give each station its part of a controller with any number of states.
 
         The part is truncated by `gramians`, or without those by its own. States that are left over are
-        random, and all but idle.
+        random, and drive the controls with this `size`.
         """
-        K, (m, p) = self._random_stack(reference, SMALL**2, np.random.default_rng(1)), self.mask.shape
+        K, (m, p) = self._random_stack(reference, size, np.random.default_rng(1)), self.mask.shape
         K, A, (u, y) = self.stack(self.parameters(K)), stack[m:, p:], reference.sizes
         shared = gramians and balancing(*gramians, max(len(each.states) for each in self.stations))
         equations = stabilized(A, self.task.discrete) if len(A) and not shared else None

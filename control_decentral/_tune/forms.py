@@ -1,12 +1,12 @@
-"""A form of controller: it maps numbers to matrices, carries a gradient back, and gives its starts.
+"""A form of controller: it maps numbers to matrices, carries a gradient back, gives bounds and starts.
 
 The matrices are one *stack* [[D, C], [B, A]], with A - I for A in discrete time. It is a static gain on the
 plant with one more integrator for each of the controller's states.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,7 @@ from .._base.arrays import Array, Matrix, diagonal, in_form, to_dense
 from .._loop.feedback import Feedback
 from .._loop.stations import Anatomy, Station
 from .._loop.task import Task
+from .bounds import Bounds
 from .jacobian import FIXED, Entries, Jacobian
 from .reference import Reference
 
@@ -34,6 +35,7 @@ class Form(ABC):
     mask: Array
     penalty: Matrix
     anatomy: Anatomy
+    bounds: Bounds | None = field(default=None, kw_only=True)
 
     #: Whether descents from different starts often end in different minima.
     has_local_minima = True
@@ -89,6 +91,10 @@ class Form(ABC):
     def nearest(self, stack: Array, reference: Reference) -> Array:
         """Return parameters that follow another controller, whose stack may have any number of states."""
 
+    def with_values(self, values: Mapping[str, float]) -> Array | None:
+        """Return the parameters with some named values, if those are the form's own."""
+        return None
+
     def stack_of(self, controller: Feedback) -> Array:
         """Return the stack of any controller between the form's signals."""
         A, B, C, D = map(to_dense, controller[:4])
@@ -123,6 +129,10 @@ class Form(ABC):
         K = np.where(first == second, first, np.nan)
         return Feedback(K[m:, p:], K[m:, :p], K[:m, p:], K[:m, :p], self.penalty)
 
+    def clipped(self, parameters: Array) -> Array:
+        """Return near parameters that keep the bounds."""
+        return self.bounds.clipped(parameters) if self.bounds else parameters
+
     def described(self, parameters: Array) -> Anatomy:
         """Return the anatomy of one controller."""
         return self.anatomy
@@ -134,6 +144,10 @@ class Form(ABC):
         """
         noisy = len(noise) if self.has_free_states else len(noise) - self.order
         return noise * (np.arange(len(noise)) < noisy)
+
+    def weighting(self, weight: Array) -> Array:
+        """Return a regularizing weight on the loop's states, less that on any which nothing may drive."""
+        return weight
 
 
 @dataclass(frozen=True, eq=False)

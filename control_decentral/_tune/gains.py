@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
+from control import ControlDimension
 from scipy import sparse
 
 from .._base.arrays import Array, scaled
 from .._base.checks import counted, listing, suggestion
 from .._loop.channels import COST
-from .._loop.stations import Anatomy, Station
+from .._loop.stations import Anatomy, Setting, Station
 from .._loop.task import Task
-from .._spec.dynamics import PI, PID
+from .._spec.dynamics import PI, PID, TermBounds, weights_of
+from .bounds import NO_RATIOS, Bounds, Ratios
 from .forms import AffineForm, tie_labels
 from .interconnection import Interconnection
 from .jacobian import FIXED, Entries
@@ -21,6 +23,8 @@ from .reference import Reference
 
 #: The first integral action is this much slower than the plant's slowest pole.
 SLOW = 0.2
+#: The term that each time relates to kp.
+TIMES = {"ti": "ki", "td": "kd"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +32,8 @@ class Gains(AffineForm):
     """`terms` are the gains that a user reads, each shaped like the mask: kp, and with states ki and kd."""
 
     terms: dict[str, Entries]
+    #: The low and the high end of each bounded term or time, for each control.
+    ends: dict[str, Array] = field(default_factory=dict)
 
     has_local_minima = False
 
@@ -51,7 +57,7 @@ class Gains(AffineForm):
             return self.anatomy
         own, as_sparse = parameters[: self.size], self.task.plant.is_sparse
         gains = {name: each.matrix(own, self.mask.shape, as_sparse) for name, each in self.terms.items()}
-        return self.anatomy._replace(terms=gains)
+        return self.anatomy._replace(terms=gains, settings=tuple(self._settings(own)))
 
     def nearest(self, stack: Array, reference: Reference) -> Array:
         """Return the gains whose responses are nearest to another controller's, entry by entry."""
@@ -90,6 +96,19 @@ class Gains(AffineForm):
         controls, columns = self._filtered(reference).sizes
         draws = np.random.default_rng(0).normal(size=(count, len(controls), len(columns)))
         return [self._predictor(draw, np.diag(columns**2)) for draw in scaled(draws, controls, columns)]
+
+    def _settings(self, parameters: Array) -> Iterator[Setting]:
+        """Yield the entries of the terms and times that have bounds."""
+        labels = self.task.labels
+        for name, (low, high) in self.ends.items():
+            term = self.terms[TIMES.get(name, name)]
+            values = parameters[term.parameters]
+            if name in TIMES:
+                kp = parameters[_proportional(self.terms["kp"], term, self.mask)]
+                values = kp / values if name == "ti" else values / kp
+            for i, j, value in zip(term.rows, term.columns, np.nan_to_num(values).tolist(), strict=True):
+                link = f"{name} from {labels.measurements[j]} to {labels.controls[i]}"
+                yield Setting(link, value, float(low[i]), float(high[i]))
 
     def _filtered(self, reference: Reference) -> Reference:
         """The integrators and lags are fixed, so they count as states of the plant."""
@@ -190,11 +209,11 @@ def pid_form(task: Task, mask: Array, stations: list[Station], dynamics: PI | PI
         rows, columns, parameters, _ = terms[term]
         return Entries.of(rows, column(role, owner[rows], columns), parameters, factor)
 
-    _, signals, integrators = table["integral"]
+    _, held, integrators = table["integral"]
     parts = [
         acting("kp", "rolloff", -1.0),
         acting("ki", "integral", -1.0),
-        Entries.of(m + integrators, signals, FIXED, dt or 1.0),
+        Entries.of(m + integrators, held, FIXED, dt or 1.0),
     ]
     for role, lag in lags.items():
         own, signals, states = table[role]
@@ -209,9 +228,66 @@ def pid_form(task: Task, mask: Array, stations: list[Station], dynamics: PI | PI
     if "filter" in lags:
         # s / (filter s + 1) is (1 - the lag) / filter.
         parts += [acting("kd", "rolloff", -1 / lags["filter"]), acting("kd", "filter", 1 / lags["filter"])]
-    penalty = math.sqrt(dynamics.weight) * sparse.eye_array(len(names), format="csr")[integrators]
+    weights = integral_weights(dynamics, [task.labels.measurements[k] for k in np.sort(held)])
+    roots = np.sqrt([weights[task.labels.measurements[k]] for k in held])
+    penalty = scaled(sparse.eye_array(len(names), format="csr")[integrators], roots)
     anatomy = Anatomy(kind, tuple(stations), tuple(names), {}, lags)
-    return Gains(task, mask, penalty, anatomy, Entries.joined(parts), terms)
+    ends = _ends(dynamics.bounds or {}, task, kind)
+    bounds = _bounds(ends, terms, task, gains.count, kind) if ends else None
+    return Gains(task, mask, penalty, anatomy, Entries.joined(parts), terms, ends, bounds=bounds)
+
+
+def integral_weights(dynamics: PI | PID, integrated: Sequence[str]) -> dict[str, float]:
+    """Return the weight of each of the integrated signals, which come in the order of the measurements."""
+    named = dynamics.signals or integrated
+    if isinstance(named, Mapping):
+        named = [name for names in named.values() for name in names]
+    named = list(dict.fromkeys(named))
+    weights = weights_of(dynamics.weight, named, f"weight of {type(dynamics).__name__}")
+    return dict(zip(named, weights.tolist(), strict=True))
+
+
+def _ends(bounds: TermBounds, task: Task, kind: str) -> dict[str, Array]:
+    """Return the ends of each bounded term, shaped (2, controls)."""
+    controls = task.labels.controls
+    for name, (low, _) in bounds.items():
+        if np.ndim(low) and len(low) != len(controls):
+            raise ControlDimension(
+                f"bounds of {kind} gives {name!r} ends for {counted(len(low), 'control')}, but the controls "
+                f"are {listing(controls)}; give one number for all, or one for each"
+            )
+    return {name: np.reshape(ends, (2, -1)) * np.ones(len(controls)) for name, ends in bounds.items()}
+
+
+def _bounds(ends: dict[str, Array], terms: dict[str, Entries], task: Task, size: int, kind: str) -> Bounds:
+    """Return the bounds on the parameters, or refuse those that leave none. Tied entries keep all theirs."""
+    low, high, ratios = np.full(size, -np.inf), np.full(size, np.inf), [NO_RATIOS]
+    for name, own in ends.items():
+        term = terms[TIMES.get(name, name)]
+        owners, first, place = np.unique(term.parameters, return_index=True, return_inverse=True)
+        least, most = np.full(len(owners), -np.inf), np.full(len(owners), np.inf)
+        np.maximum.at(least, place, own[0, term.rows])
+        np.minimum.at(most, place, own[1, term.rows])
+        if name not in TIMES:
+            low[owners], high[owners] = least, most
+            continue
+        least, most = (1 / most, 1 / least) if name == "ti" else (least, most)
+        kp = _proportional(terms["kp"], term, task.mask)[first]
+        ratios.append(Ratios(owners, kp, least, most, np.full(len(owners), name == "ti")))
+    bounds = Bounds(low, high, Ratios(*map(np.concatenate, zip(*ratios, strict=True))))
+    for term in terms.values():
+        if len(rows := term.rows[np.isin(term.parameters, bounds.conflicts)]):
+            raise ValueError(
+                f"bounds of {kind} contradict each other for {task.labels.controls[rows[0]]!r}, since "
+                "ti = kp / ki and td = kd / kp, and tied entries are equal; widen one of them"
+            )
+    return bounds
+
+
+def _proportional(kp: Entries, term: Entries, mask: Array) -> Array:
+    """Return the parameter of kp at each entry of another term."""
+    places, wanted = (each.rows * mask.shape[1] + each.columns for each in (kp, term))
+    return kp.parameters[np.searchsorted(places, wanted)]
 
 
 def integrated_signals(task: Task, stations: Sequence[Station], dynamics: PI | PID) -> list[Array]:

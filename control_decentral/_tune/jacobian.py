@@ -40,9 +40,13 @@ class Entries(NamedTuple):
 
 
 class Jacobian:
-    """The derivative of a matrix by `size` parameters, given as the summands of its differential."""
+    """The derivative of a matrix by `size` parameters, given as the summands of its differential.
 
-    def __init__(self, entries: Entries, size: int) -> None:
+    `damping` joins the Hessian's diagonal, and keeps a step within the reach of a nonlinear map's tangent.
+    """
+
+    def __init__(self, entries: Entries, size: int, damping: Array | float = 0.0) -> None:
+        self.damping = damping
         self.rows, self.columns, self.parameters, self.factors = entries
         self.size, count = size, len(self.rows)
         self._adjoint = sparse.csr_array((self.factors, (self.parameters, np.arange(count))), (size, count))

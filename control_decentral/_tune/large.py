@@ -127,7 +127,9 @@ class SketchedSearch(Search):
         for start in [*known, *form.plain_starts()]:
             self.plants = []
             self.add(Place(self._regions[0], self._regions[0].centre))
-            if (stable := SketchedTuner(form, tuple(self.plants)).stabilized(start, self._pause)) is None:
+            if (
+                stable := SketchedTuner(form, tuple(self.plants)).stabilized(form.clipped(start), self._pause)
+            ) is None:
                 continue
             self.plants = []
             self.add(self._worst(form, stable))

@@ -25,9 +25,10 @@ class Metric:
         (i, j), size, factors = jacobian.pairs, jacobian.size, jacobian.factors
         values = weights[jacobian.rows[i]] * factors[i] * factors[j] * covariances
         i, j = jacobian.parameters[i], jacobian.parameters[j]
-        squares = np.bincount(i, values * (i == j), size)
+        squares = np.bincount(i, values * (i == j), size) + jacobian.damping
         self._unit = np.where(squares > 0, squares, 1.0) ** -0.5
-        values, ridge = np.nan_to_num(values * self._unit[i] * self._unit[j]), RIDGE + ~(squares > 0)
+        values = np.nan_to_num(values * self._unit[i] * self._unit[j])
+        ridge = RIDGE + ~(squares > 0) + jacobian.damping * self._unit**2
         if size <= DENSE:
             self._solve = np.linalg.inv(
                 np.bincount(i * size + j, values, size**2).reshape(size, size) + np.diag(ridge)

@@ -81,7 +81,7 @@ class WorstCase:
             t, self.rate = scale.states, float(np.median(scale.rates))
             term = self._term(stack, cost, t, K)
             noise = form.padding(regularization * scale.pad / t**2)
-            weight = regularization * scale.cost / len(t)
+            weight = form.weighting(np.full(len(t), regularization * scale.cost / len(t)))
             measure = replace(term.measure, noise=noise, weight=weight, shift=-CLEARANCE * self._discrete)
             self._costs.append(term._replace(measure=measure))
         for limit in sorted(limits, key=lambda each: not each.lowered):
@@ -95,8 +95,9 @@ class WorstCase:
 
     def __call__(self, parameters: Array, shift: float = 0.0) -> Value | None:
         """Return the value at some parameters. With `shift`, all poles count as that much more stable."""
-        K, readings = self._form.stack(parameters), list[tuple[_Term, Loop, Reading]]()
+        readings = list[tuple[_Term, Loop, Reading]]()
         try:
+            K = self._form.stack(parameters)
             for term in (*self._costs, *self._limits):
                 loops = term.limit.scaled(term.loops.loops(K), parameters)
                 reading = (replace(term.measure, shift=shift) if shift else term.measure)(loops)
@@ -112,7 +113,8 @@ class WorstCase:
             for each in (values[: ends[0]], values[slice(*ends)], values[ends[1] :])
         )
         gradients = partial(self._gradients, parameters, K, readings)
-        value = Value(costs, limits, gradients, partial(self._metric, parameters, K, readings))
+        metric = partial(self._metric, parameters, K, readings)
+        value = Value(costs, limits, gradients, metric, self._form.bounds)
         return _with_levels(value, levels) if len(levels) else value
 
     def excesses(self, parameters: Array) -> dict[Condition, float]:

@@ -7,7 +7,6 @@ import logging
 from collections.abc import Sequence
 from contextlib import closing, suppress
 from functools import partial
-from types import SimpleNamespace
 
 import numpy as np
 
@@ -80,11 +79,6 @@ class Search:
         alike = [each.in_form(False) for each in (middle, *self.plants) if each.order == middle.order]
         stack = Plant(*map(np.array, zip(*alike[: 1 if middle.order >= LARGE else None], strict=True)))
         return Reference(stack, self._discrete, conditions, self._run.remaining)
-
-    def starts(self, form: Form, conditions: Sequence[Condition] = ()) -> SimpleNamespace:
-        """Return the informed starts, and the size of the LQR's fastest pole."""
-        reference = self.reference(conditions)
-        return SimpleNamespace(rate=reference.band[1] / 2, informed=partial(informed_starts, form, reference))
 
     def explore(self, form: Form, known: Sequence[Array]) -> list[Optimum]:
         """Return the distinct ends of rough descents from known starts and the usual ones, lowest first."""

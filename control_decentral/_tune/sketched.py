@@ -44,7 +44,7 @@ class SketchedCosts:
             t, self.rate = scale.states, float(np.median(scale.rates))
             noise, weight = (
                 form.padding(regularization * scale.pad / t**2),
-                np.full(len(t), regularization * scale.cost / len(t)),
+                form.weighting(np.full(len(t), regularization * scale.cost / len(t))),
             )
             self._loops.append(Interconnection(form, plant, COST, t))
             self._sketches.append(Sketch(form.task.discrete, mixed, noise, weight))
@@ -73,7 +73,7 @@ class SketchedCosts:
         jacobian = self._form.jacobian(parameters)
         gradients = partial(self._gradients, K, jacobian, responses, {})
         metric = partial(self._metric, K, jacobian, worst, responses[worst], sketches[worst])
-        return Value(costs, np.zeros(0), gradients, metric)
+        return Value(costs, np.zeros(0), gradients, metric, self._form.bounds)
 
     def _keep_plans(self, responses: list[Response], log: float) -> None:
         """Follow the same plans while the cost changes little, which keeps the objective smooth."""

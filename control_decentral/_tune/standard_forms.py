@@ -4,10 +4,11 @@ from .._base.arrays import Array
 from .._base.memory import require_memory
 from .._loop.stations import stations_of
 from .._loop.task import Task
-from .._spec.dynamics import Dynamics, Order
+from .._spec.dynamics import Dynamics, Order, Tunables
 from .fixed_order import fixed_order_form, station_orders
 from .forms import Form
 from .gains import pid_form, static_form
+from .tunable import tunable_form
 
 #: The bytes that one parameter takes, for each other one in its row.
 BYTES_A_PAIR = 100
@@ -15,6 +16,8 @@ BYTES_A_PAIR = 100
 
 def build_form(task: Task, dynamics: Dynamics, memory_limit: float, mask: Array | None = None) -> Form:
     """Return the form that `dynamics` asks for, or refuse it. `mask` may be narrower than the task's."""
+    if isinstance(dynamics, Tunables):
+        return tunable_form(task, dynamics)
     mask = task.mask if mask is None else mask
     stations = stations_of(mask)
     if dynamics is not None and not stations:

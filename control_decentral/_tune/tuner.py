@@ -81,7 +81,7 @@ class Tuner:
     ) -> Optimum | None:
         """Stabilize some parameters if need be, and descend. Return None if they could not be stabilized."""
         try:
-            parameters = self._stabilized(start, pause)
+            parameters = self._stabilized(self.form.clipped(start), pause)
             if parameters is None:
                 return None
             found = self._descended(parameters, tolerance, budget, pause, PRICE)

@@ -55,7 +55,7 @@ def without_runaways(refinement: Refinement, candidates: Sequence[Optimum]) -> S
         return candidates
     form, search, region = refinement.form, refinement.search, nominal_place(problem).region
     sketched, kept = search.is_sketched, []
-    rate = balance(task.plant.map(abs)).rates.max() if sketched else search.starts(form).rate
+    rate = balance(task.plant.map(abs)).rates.max() if sketched else search.reference().band[1] / 2
     fastest = max(_fastest_pole(in_form(task.plant.A, sketched)), rate)
     for candidate in candidates:
         end = search.polished(form, candidate.parameters, refinement.limits, SETTLED) or candidate
@@ -148,7 +148,7 @@ def _noun(refinement: Refinement) -> str:
 def _hard_plant(refinement: Refinement) -> str:
     """Name a plant of the set that this form of controller can hardly stabilize, if one is found."""
     problem, run = refinement.problem, refinement.run
-    slow_zero = zero_near_origin(problem, refinement.form) if "ki" in refinement.form.terms else ""
+    slow_zero = zero_near_origin(problem, refinement.form) if len(refinement.form.integrated) else ""
     return slow_zero or lost_control(problem, run) or nearly_stuck(problem, run)
 
 
@@ -157,15 +157,18 @@ def _remedies(refinement: Refinement, *first: str) -> str:
     task, form, remedies = refinement.problem.task, refinement.form, list(first)
     remedies += ["allow more links in the structure"] * (not task.mask.all())
     remedies += ["remove the ties"] * bool(task.ties.any())
+    remedies += ["widen the bounds in dynamics"] * (form.bounds is not None)
     if task.plants.count > 1:
         scenarios = isinstance(task.plants, ScenarioSet)
         remedies.append("leave out a scenario" if scenarios else "reduce the uncertainty")
     # Stations of a plant's order can do all that any linear controller can, at one plant.
     orders = [len(station.states) for station in form.anatomy.stations]
-    is_full = not form.terms and task.plants.count == 1 and len(orders) == 1 and orders[0] >= task.plant.order
+    is_full = (
+        form.has_free_states and task.plants.count == 1 and len(orders) == 1 and orders[0] >= task.plant.order
+    )
     sees_all = task.state_mask is not None and task.state_mask.all()
     if task.mask.any() and not (sees_all or is_full):
-        remedies.append(f"give the controller {'more ' * (not form.terms)}states with dynamics=Order(k)")
+        remedies.append(f"give the controller {'more ' * form.has_free_states}states with dynamics=Order(k)")
     return advice(remedies)
 
 

@@ -35,8 +35,8 @@ SLOW = 1e-6
 
 def require_integral_action(problem: Problem, form: Form, run: Run) -> None:
     """Raise if a plant of the user's own rules out the form's integrators."""
-    ki, task = form.terms["ki"], problem.task
-    signals, controls = np.unique(ki.columns), np.flatnonzero(form.mask.any(axis=1))
+    task = problem.task
+    signals, controls = form.integrated, np.flatnonzero(form.mask.any(axis=1))
     if (count := int(min(WORK / task.plant.order**3, CORNERS))) < 2:
         return
     nominal = nominal_place(problem).region
@@ -60,7 +60,7 @@ def zero_near_origin(problem: Problem, form: Form) -> str:
     That explains a failure, but proves nothing.
     """
     task, plants = problem.task, problem.task.plants
-    signals, controls = np.unique(form.terms["ki"].columns), np.flatnonzero(form.mask.any(axis=1))
+    signals, controls = form.integrated, np.flatnonzero(form.mask.any(axis=1))
     regions = plants.members if isinstance(plants, ScenarioSet) else [nominal_place(problem).region]
     for place in (Place(region, region.centre) for region in regions if region.nominal.order**3 < WORK):
         P = place.plant.in_form(False).shifted(task.discrete)

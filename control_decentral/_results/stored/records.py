@@ -5,7 +5,7 @@ from typing import Any
 from ..._design.assessment import Assessment, Verdict
 from ..._design.routes import Route
 from ..._loop.feedback import Feedback
-from ..._loop.stations import Anatomy, Station
+from ..._loop.stations import Anatomy, Setting, Station
 from ..._loop.task import Task
 from ...conic import Residuals, Solution, Status
 from ..record import Record
@@ -39,6 +39,7 @@ def dump_record(record: Record) -> Data:
         "states": list(anatomy.states),
         "terms": {name: dump_matrix(gain) for name, gain in anatomy.terms.items()},
         "lags": dict(anatomy.lags),
+        "settings": [list(each) for each in anatomy.settings],
         "solution": record.solution and _dump_solution(record.solution),
         "route": record.route.value,
         "seconds": float(record.seconds),
@@ -55,7 +56,10 @@ def load_record(data: Data) -> Record:
     expect(all(len(each.controls) for each in stations), "a control in each station")
     terms = {name: load_matrix(gain, *task.mask.shape) for name, gain in data["terms"].items()}
     lags = {name: float(lag) for name, lag in data["lags"].items()}
-    anatomy = Anatomy(str(data["form"]), stations, load_names(data["states"], controller.order), terms, lags)
+    settings = tuple(Setting(str(name), *map(float, rest)) for name, *rest in data.get("settings", ()))
+    anatomy = Anatomy(
+        str(data["form"]), stations, load_names(data["states"], controller.order), terms, lags, settings
+    )
     solution = _load_solution(data["solution"]) if data["solution"] else None
     route, seconds = _load_route(data), float(data["seconds"])
     return Record(task, verified, anatomy, solution, route, seconds, load_names(data["notes"]))

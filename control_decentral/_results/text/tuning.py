@@ -25,6 +25,8 @@ class Tuning(NamedTuple):
 def tuning(record: Record, controls: Sequence[str], reads: Sequence[str]) -> Tuning:
     """Describe a controller by its own signal names."""
     anatomy = record.anatomy
+    if anatomy.kind == "Model":
+        return _tunables(record)
     describe = _loops if anatomy.terms else _stations if anatomy.states else _gain
     return describe(record, controls, reads)
 
@@ -36,6 +38,30 @@ def _gain(record: Record, controls: Sequence[str], reads: Sequence[str]) -> Tuni
     title = f"K in u = -K {read}, {np.count_nonzero(mask):,} of {mask.size:,} entries free"
     sign = f"u = -K {read} as in control.lqr; this system's D is -K: control.feedback needs sign=1."
     return Tuning(title, table, {"Sign": sign})
+
+
+def _tunables(record: Record) -> Tuning:
+    settings, table = record.anatomy.settings, [["tunable", "value", "low", "high", "at a bound"]]
+    for row in abridged(len(settings), ROWS):
+        if row is None:
+            table.append(["...", *[""] * 4])
+            continue
+        name, value, low, high = settings[row]
+        table.append([name, f"{value:.4g}", f"{low:.4g}", f"{high:.4g}", settings[row].side or "-"])
+    facts = {
+        "Bounds": _bounds(record),
+        "Sign": "This system and its stations map the signals to u: control.feedback needs sign=1.",
+    }
+    return Tuning(f"{counted(len(settings), 'tunable')}, {_size(record)}", table, facts)
+
+
+def _bounds(record: Record) -> str:
+    """Name the numbers that sit at a bound."""
+    found = []
+    for side in "low", "high":
+        if names := [each.name for each in record.anatomy.settings if each.side == side]:
+            found.append(f"At the {side} end: {names_in_brief(names)}.")
+    return " ".join([*found, "Wider bounds may lower the cost."] if found else [])
 
 
 def _loops(record: Record, controls: Sequence[str], reads: Sequence[str]) -> Tuning:
@@ -55,13 +81,16 @@ def _loops(record: Record, controls: Sequence[str], reads: Sequence[str]) -> Tun
         opposed = opposed or min(kp * ki, kp * kd) < 0
     if not derivative:
         table = [[*row[:4], row[5]] for row in table]
+    positive = "'ti': (0, None)" + ", 'td': (0, None)" * derivative
     reading = [
         "Each control is the sum of its rows." * (len(pairs) > len({i for i, _ in pairs})),
         "A dash is a term that the row lacks." * any("-" in row[2:] for row in table),
-        "A negative time is a term whose sign is opposite to that of kp." * opposed,
+        "A negative time is a term whose sign is opposite to that of kp;" * opposed,
+        f"{anatomy.kind}(bounds={{{positive}}}) rules that out." * opposed,
     ]
     facts = {
         "Law": " ".join([*_law(record), *filter(None, reading)]),
+        "Bounds": _bounds(record),
         "Sign": "This system maps the signals to u, with set points of zero: control.feedback needs sign=1.",
     }
     return Tuning(f"{anatomy.kind}, {_size(record)}", table, facts)
