@@ -13,7 +13,7 @@ from .._loop.condition import Condition, PeakGain, PoleRegion
 from .._loop.feedback import Feedback
 from .._loop.lft import Lft
 from .._loop.ported_loops import ModelLoops, PortedLoop
-from .._loop.sets import PADE_ORDERS, generic_points
+from .._loop.sets import PADE_ORDERS, ModelSet, generic_points
 from .._measure.delayed_cost import delayed_cost
 from .._measure.exact import exact_cost
 from .._measure.regions import Place
@@ -74,7 +74,7 @@ def peak_near(
     lft, measure = _lft(place, controller, condition.channel), condition.measure
     inequality = Inequality(lft, measure, np.zeros(len(lft.blocks.owners), int))
     poles = np.linalg.eigvals(
-        ModelLoops(place.region, controller, condition.channel).at(place.point[None]).X[0]
+        ModelLoops(_model(place), controller, condition.channel).at(place.point[None]).X[0]
     )
     low, high = max(abs(poles).min(), 1e-14 * abs(poles).max()) / 10, 10 * abs(poles).max()
     grid = np.geomspace(low, high, int(DENSITY * np.log10(high / low)))
@@ -88,8 +88,13 @@ def peak_near(
     return float(level) * measure.limit, Place(place.region, witness.theta), witness.breaks
 
 
+def _model(place: Place) -> ModelSet:
+    assert isinstance(place.region, ModelSet)
+    return place.region
+
+
 def _lft(place: Place, controller: Feedback, channel: Channel) -> Lft:
-    return PortedLoop(place.region.ported, controller, channel, False).lft
+    return PortedLoop(_model(place).ported, controller, channel, False).lft
 
 
 def _costs(plants: Any, controller: Feedback) -> Array:

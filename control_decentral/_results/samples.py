@@ -1,6 +1,6 @@
 """The plants that a plot shows: as many of the set as it can afford."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -53,7 +53,7 @@ def sampled_models(plants: PlantSet, count: int) -> tuple[list[Ported], str]:
         if part.has_vertices:
             found.append(part.ported)
             continue
-        points = np.vstack(sample_points(part, each_count, each_count // 2)) if part.count > 1 else []
+        points: Any = np.vstack(sample_points(part, each_count, each_count // 2)) if part.count > 1 else []
         found += [part.fixed(point).ported for point in (part.nominal_point, *points)]
     return found, f"{len(found) - 1} sampled plants"
 

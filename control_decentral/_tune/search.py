@@ -6,6 +6,7 @@ The descents work on a few plants. After each, the set is searched for a worse o
 import logging
 from collections.abc import Sequence
 from contextlib import closing, suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -15,7 +16,7 @@ from .._base.workers import results
 from .._call.run import OutOfTimeError, Run
 from .._loop.condition import Condition, cost_condition
 from .._loop.plant import LARGE, Plant
-from .._loop.sets import hulls
+from .._loop.sets import PADE_ORDERS, hulls
 from .._measure.regions import Place, loops_over, proved_regions
 from .._measure.worst import WorstPlantSearch, sample_points
 from .._read.problem import Problem
@@ -44,6 +45,8 @@ ROUGH, ROUGH_VALUES, TOLERANCE = 1e-4, 400, 1e-6
 SAME = 2e-4
 #: No further start is tried once this many have led this near the lowest cost: for gains, and for stations.
 AGREEMENT = (2, 5 * SAME), (4, SAME)
+#: Padé approximants of two orders agree if the logarithms of their costs and levels differ by less than this.
+PADE_AGREEMENT = 1e-3
 
 
 class Search:
@@ -53,6 +56,7 @@ class Search:
         self._run, self._regularized, self._discrete = run, regularized, problem.task.discrete
         self._plants = problem.task.plants
         self._regions, self.plants = proved_regions(problem), list[Plant]()
+        self._places, self._pade = list[Place](), PADE_ORDERS[0]
         self.is_small, self.is_sketched = problem.task.plant.order <= FEW_STATES, False
         for region in self._regions[:SCENARIOS]:
             count = CORNERS if len(self._regions) <= 2 else 2
@@ -61,9 +65,12 @@ class Search:
 
     def add(self, place: Place) -> bool:
         """Add a working plant. Say whether it is new."""
+        if place.region.has_delays:
+            place = place._replace(region=place.region.approximated(self._pade))
         plant = place.plant.shifted(self._discrete)
         new = not any(_is_same(plant, other) for other in self.plants)
         self.plants += [plant] * new
+        self._places += [place] * new
         return new
 
     def tuner(
@@ -130,9 +137,27 @@ class Search:
                 if (found := tuner.improved(parameters, tolerance, tuner.budget, self._pause)) is None:
                     break
                 parameters = found.parameters
-                if self._run.expired or not self._add_worse_plants(form, found, limits):
+                if self._run.expired:
+                    break
+                if not (self._raise_pade_order(tuner, found) or self._add_worse_plants(form, found, limits)):
                     break
         return found
+
+    def _raise_pade_order(self, tuner: Tuner, found: Optimum) -> bool:
+        """Go on with finer approximants of the dead times if those disagree: a descent exploits them."""
+        if not self._plants.has_delays or self._pade == PADE_ORDERS[-1]:
+            return False
+        order = PADE_ORDERS[PADE_ORDERS.index(self._pade) + 1]
+        places = [Place(region.approximated(order), point) for region, point in self._places]
+        plants = [place.plant for place in places]
+        value = replace(tuner, plants=tuple(plants)).objective(found.parameters)(found.parameters)
+        if value and abs(value.log - found.log) < PADE_AGREEMENT:
+            room = min([PADE_AGREEMENT, *(each.slack / 2 for each in tuner.limits)])
+            if -PADE_AGREEMENT < max(value.excess, -room) - max(found.excess, -room) < room:
+                return False
+        self._pade, self._places, self.plants = order, places, plants
+        self._regions = [region.approximated(order) for region in self._regions]
+        return True
 
     def _enough_starts(self, form: Form, count: int) -> bool:
         """Whether a plant is too large for more than this many stabilized starts."""
