@@ -13,6 +13,7 @@ from .cells import CellProof
 from .checking import HERE, REJECTED, Checking, Rejection
 from .expansion_cells import ExpansionProof, check_expansions
 from .frequency.proof import FrequencyProof, check_frequency
+from .integral.proof import IntegralProof, check_integrals
 from .lyapunov_checks import check_cells, check_common
 from .proof import Proof
 
@@ -30,6 +31,7 @@ class AnyProof(Protocol):
 CHECKS: dict[type, Callable[[LoopSet, Any, Checking], float | Rejection]] = {
     Proof: check_common,
     CellProof: check_cells,
+    IntegralProof: check_integrals,
     ExpansionProof: check_expansions,
     FrequencyProof: check_frequency,
 }

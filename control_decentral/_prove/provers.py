@@ -7,6 +7,7 @@ from dataclasses import replace
 from .._call.run import OutOfTimeError
 from .expansion import Expansions
 from .frequency.prover import FrequencyIntervals
+from .integral.prover import Integrals
 from .lyapunov_provers import AffineMatrix, Cells, CommonMatrix, KnownMatrix, SparseCell
 from .prover import Finding, Prover, Request
 
@@ -19,6 +20,7 @@ PROVERS: list[Prover] = [
     Cells(),
     Expansions(1, EXPANDED_FIRST - 1),
     FrequencyIntervals(),
+    Integrals(),
     CommonMatrix(),
     AffineMatrix(),
 ]

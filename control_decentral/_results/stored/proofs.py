@@ -5,6 +5,7 @@ from typing import Any
 from ..._check.cells import CellProof
 from ..._check.expansion_cells import ExpansionProof
 from ..._check.frequency.proof import FrequencyProof
+from ..._check.integral.proof import IntegralProof
 from ..._check.proof import Proof
 from ..._check.verify import AnyProof, Verified
 from ..._loop.channels import Output
@@ -18,12 +19,14 @@ from .arrays import (
 from .conditions import dump_condition, load_condition
 from .expansions import dump_expansions, load_expansions
 from .frequency import dump_frequency, load_frequency
+from .integrals import dump_integrals, load_integrals
 from .lyapunov import dump_cells, dump_common, load_cells, load_common
 
 #: For each kind of proof: its class, `dump(proof)`, and `load(data, condition, loops of its channel)`.
 KINDS: dict[str, tuple[type, Any, Any]] = {
     "common": (Proof, dump_common, load_common),
     "cells": (CellProof, dump_cells, load_cells),
+    "integrals": (IntegralProof, dump_integrals, load_integrals),
     "expansions": (ExpansionProof, dump_expansions, load_expansions),
     "frequency": (FrequencyProof, dump_frequency, load_frequency),
 }

@@ -1,0 +1,219 @@
+"""Chooses the panels of one cell, and says what the cell's size loses."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.arrays import Array
+from ..._check.integral.bound import COARSE, Integrator, Piece, joined
+from ..._check.integral.expansion import Expansion, Quadratic, expanded
+from ..._check.integral.panels import WIDE, Cell, nodes_of
+from ..._loop.lft import Lft
+from ..._loop.response import responses
+
+#: In place of a disc's cell: a fine panel whose error has not been bounded yet.
+UNBOUNDED = -2
+#: The panels' widths may lose this share of what the cell's size loses.
+WIDTH_SHARE = 0.1
+#: The panels that lose least, up to this share in all, form a piece that the cell's parts can keep.
+MINOR_SHARE = 0.04
+#: About this share of a node's third-degree terms is left in the sum over all nodes.
+UNCANCELLED = 0.1
+#: Where the ports' loop gain is above this, a smaller cell helps a disc more than a narrower panel.
+STRONG = 0.55
+#: No panel is split below this share of its frequency, or more often than this on one cell.
+NARROWEST, ROUNDS = 1e-11, 80
+
+
+class Part(NamedTuple):
+    """A piece and its bound, about how much that loses, and how much of the loss each parameter causes."""
+
+    piece: Piece
+    bound: Quadratic
+    loss: float
+    blame: Array
+
+
+class _Panels(NamedTuple):
+    """Some panels, with their Gauss errors, and their losses by width (`blur`) and by each port (`blame`)."""
+
+    ends: Array
+    discs: Array
+    errors: Array
+    blur: Array
+    blame: Array
+    unexpanded: Array
+
+    def pick(self, index: Array) -> "_Panels":
+        return _Panels(*(each[index] for each in self))
+
+    @property
+    def owners(self) -> Array:
+        """The panel of each node."""
+        return nodes_of(self.ends, self.discs != COARSE).panel
+
+
+def smallest(losses: Array, budget: float) -> Array:
+    """Mark the smallest losses, as many as the budget covers."""
+    order, marked = np.argsort(losses, kind="stable"), np.zeros(len(losses), bool)
+    marked[order] = np.cumsum(losses[order]) <= budget
+    return marked & (losses < np.inf)
+
+
+class Refiner:
+    """Makes the pieces of cells. `work` counts what it has done, in units of about a microsecond."""
+
+    def __init__(self, lft: Lft, integrator: Integrator, pause: Callable[[], object]) -> None:
+        self.lft, self.integrator, self.pause, self.work = lft, integrator, pause, 0.0
+        self._spectrum = integrator.spectrum
+        self._longest = max((each.time + abs(each.slope) for each in lft.blocks.delays), default=0.0)
+        self._slopes = np.array([abs(each.slope) for each in lft.blocks.delays if each.owner >= 0])
+
+    def parts(self, cell: int, pieces: Sequence[Piece], allowed: float, most_work: float) -> list[Part]:
+        """Bound the panels of some pieces anew on a cell. Their widths are `allowed` to lose this much."""
+        ends, discs = (np.concatenate([each[field] for each in pieces]) for field in (1, 2))
+        panels, expansion = self._expanded(cell, ends, discs)
+        for _ in range(ROUNDS):
+            if panels.unexpanded.any():
+                break
+            budget = max(allowed, WIDTH_SHARE * panels.blame.sum())
+            rough = self._rough(cell, panels, budget)
+            if not rough.any() or self.work > most_work:
+                break
+            new, more = self._expanded(cell, *self._split(panels.pick(rough)))
+            expansion = joined([expansion.pick(~rough[panels.owners]), more])
+            panels = _Panels(*map(np.concatenate, zip(panels.pick(~rough), new, strict=True)))
+
+        losses = np.where(panels.unexpanded, np.inf, panels.errors + panels.blur + panels.blame.sum(axis=1))
+        minor = smallest(losses, MINOR_SHARE * losses[losses < np.inf].sum()) & bool(
+            self.lft.blocks.parameters
+        )
+        owners = panels.owners
+        return [
+            self._part(cell, panels.pick(each), expansion.pick(each[owners]), allowed)
+            for each in (minor, ~minor)
+            if each.any()
+        ]
+
+    def _count(self, nodes: int, size: int, passes: float = 1.0) -> None:
+        self.work += passes * (400 + nodes * size**2 * (0.1 + size / 500))
+
+    def _expanded(self, cell: int, ends: Array, discs: Array) -> tuple[_Panels, Expansion]:
+        step, known = self.integrator.batch, self._spectrum.known
+        batches = [
+            self._batch(cell, ends[k : k + step], discs[k : k + step]) for k in range(0, len(ends), step)
+        ]
+        self._count(self._spectrum.known - known, len(self._spectrum.whole.centre), 0.5)
+        panels, expansions = zip(*batches, strict=True)
+        return _Panels(*map(np.concatenate, zip(*panels, strict=True))), joined(expansions)
+
+    def _batch(self, cell: int, ends: Array, discs: Array) -> tuple[_Panels, Expansion]:
+        self.pause()
+        box, fine = self.integrator.cells[cell], discs != COARSE
+        nodes = nodes_of(ends, fine)
+        response = self._spectrum.response(box, nodes)
+        expansion, largest, k = expanded(response, nodes.weight), response.H.largest, response.wide.shape[1]
+        self._count(*largest.shape[:2], 2.0)
+
+        # At the cell's centre, a node loses what its bound is above the true density.
+        at_centre, blur = nodes.weight * (largest[:, k:, k:] ** 2).sum(axis=(1, 2)), np.zeros(len(largest))
+        vague = ~fine[nodes.panel] | response.wide.any(axis=1)
+        if vague.any():
+            true = (abs(responses(self.lft, box.centre, nodes.frequency[vague])) ** 2).sum(axis=(1, 2))
+            blur[vague] = abs(at_centre[vague] - nodes.weight[vague] * true)
+        reach = np.linalg.norm(largest[:, k:, :k], axis=1) * np.linalg.norm(largest[:, :k, k:], axis=2)
+        away = np.maximum(expansion.value + expansion.errors - at_centre, 0)
+        blame = expansion.rest + UNCANCELLED * expansion.cubic[:, None] * _shares(expansion.rest)
+        blame += away[:, None] * _shares(reach * (response.mismatch + vague[:, None]))
+        blame += (blur * fine[nodes.panel])[:, None] * _shares(1.0 * response.wide)
+
+        starts = np.searchsorted(nodes.panel, np.arange(len(ends)))
+        failed = ~np.isfinite(np.add.reduceat(expansion.errors + blur + blame.sum(axis=1), starts))
+        blur = np.where(fine, 0, np.where(failed, np.inf, np.add.reduceat(blur, starts)))
+        blame = np.where(failed[:, None], 0, np.add.reduceat(blame, starts))
+        errors = np.full(len(ends), np.inf)
+        errors[discs != UNBOUNDED] = self.integrator.gauss_errors(
+            ends[discs != UNBOUNDED], discs[discs != UNBOUNDED], self.pause
+        )
+        return _Panels(
+            ends, discs.copy(), errors, blur, blame, failed & fine & bool(box.radius.any())
+        ), expansion
+
+    def _rough(self, cell: int, panels: _Panels, budget: float) -> Array:
+        """Bound the larger Gauss errors on this cell, in place. Mark the panels that are still too wide."""
+        for _ in range(2):
+            if (losses := panels.errors + panels.blur).sum() <= budget:
+                return np.zeros(len(losses), bool)
+            rough = ~smallest(losses, budget / 2)
+            stale = rough & (panels.discs != COARSE) & (panels.discs != cell)
+            if stale.any():
+                panels.discs[stale] = cell
+                panels.errors[stale] = self.integrator.gauss_errors(
+                    panels.ends[stale], panels.discs[stale], self.pause
+                )
+                self._count(stale.sum(), len(self._spectrum.whole.centre), 3.0)
+        low, high = panels.ends.T
+        rough &= ~stale & (low < (1 - NARROWEST) * high)
+        # A coarse panel's failure may be the cell's fault too.
+        doubtful = rough & ((panels.discs != COARSE) | np.isinf(panels.blur))
+        if doubtful.any() and self.integrator.cells[cell].radius.any():
+            rough[doubtful] = ~(self.loop_gains(cell, _middles(panels.ends[doubtful]))[0] > STRONG)
+        return rough
+
+    def _split(self, panels: _Panels) -> tuple[Array, Array]:
+        """Halve panels. A coarse one over which the dead times turn little becomes fine instead."""
+        (low, high), coarse = panels.ends.T, panels.discs == COARSE
+        turned = coarse & (high <= 2 * low) & ((high - low) * self._longest < WIDE)
+        middle = np.where(np.isinf(high), 4 * low, np.where(low > 0, np.sqrt(low) * np.sqrt(high), high / 2))
+        halves = np.column_stack([low, middle, middle, high])[~turned].reshape(-1, 2)
+        discs = np.where(coarse, COARSE, UNBOUNDED)[~turned].repeat(2)
+        return np.vstack([panels.ends[turned], halves]), np.r_[np.full(turned.sum(), UNBOUNDED), discs]
+
+    def loop_gains(self, cell: int, frequencies: Array) -> tuple[Array, Array]:
+        """Return about the spectral radius of |M| at some frequencies, and each port's share in it."""
+        box, k, real = self.integrator.cells[cell], len(self._spectrum.owners), len(self.lft.blocks.owners)
+        nodes = nodes_of(np.column_stack([frequencies, frequencies]), np.zeros(len(frequencies), bool))
+        sizes = np.tile(box.radius[self._spectrum.owners], (len(frequencies), 1))
+        turns = sizes[:, real:] * self._slopes * nodes.frequency[:, None]
+        sizes[:, real:] = np.minimum(turns, 2)
+        gains = (
+            self._spectrum.around(Cell(box.centre, 0 * box.radius), nodes)[0].modulus[:, :k, :k]
+            * sizes[:, None]
+        )
+        self._count(len(frequencies), k + 4)
+        # Adding I makes the powers settle on the Perron vectors.
+        gains = np.nan_to_num(gains, nan=1.0)
+        power = gains + STRONG * np.eye(k)
+        for _ in range(5):
+            power = power @ power
+            power /= power.trace(0, 1, 2)[:, None, None]
+        through = (gains * power.mT).sum(axis=2)
+        return through.sum(axis=1), _shares(through)
+
+    def _part(self, cell: int, panels: _Panels, expansion: Expansion, allowed: float) -> Part:
+        owned, piece = self.integrator.owned, Piece(cell, panels.ends, panels.discs)
+        bound, rest = expansion.summed(owned)
+        bound = bound._replace(constant=bound.constant + panels.errors.sum())
+        blame = panels.blame.sum(axis=0) @ owned
+        widths = np.where(panels.unexpanded, np.inf, panels.errors + panels.blur)
+        if panels.unexpanded.any():
+            widths = np.where(panels.unexpanded, np.inf, 0)
+        elif np.isfinite(rest).all():
+            blame = np.maximum(blame, rest)
+        if len(blame) and (excess := widths.sum()) > max(allowed, WIDTH_SHARE * blame.sum()):
+            # No narrower panel would help.
+            worst = np.argsort(-widths, kind="stable")[: max(1, np.isinf(widths).sum())]
+            gains, shares = self.loop_gains(cell, _middles(panels.ends[worst]))
+            if gains.max() > STRONG or excess == np.inf:
+                blame = blame * (excess < np.inf) + min(excess, 1e100) * shares[gains.argmax()] @ owned
+        return Part(piece, bound, blame.sum() + widths.sum(), blame)
+
+
+def _middles(ends: Array) -> Array:
+    return np.where(np.isinf(ends[:, 1]), ends[:, 0], ends.mean(axis=1))
+
+
+def _shares(weights: Array) -> Array:
+    """Scale each row to a sum of 1, unless it is zero."""
+    return weights / (weights.sum(axis=1, keepdims=True) + np.finfo(float).tiny)

@@ -1,0 +1,116 @@
+"""The prover of variances by an integral over the frequency."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from ..._call.run import OutOfTimeError, Run
+from ..._check.frequency.proof import FrequencyProof
+from ..._check.frequency.tiling import Tiling
+from ..._check.integral.proof import Integral, IntegralProof, variance_of
+from ..._loop.condition import stability_condition, stable_region
+from ..._loop.lft import Lft
+from ..._measure.delayed_cost import Costliest, costliest
+from ..cells import Corner
+from ..frequency.intervals import prove
+from ..frequency.prover import MOST_ROWS, PREFERRED_ROWS, is_within_reach
+from ..prover import Finding, Request
+from .bands import bands_over
+from .cells import WORK, coupled_edges, search
+
+#: The bound aims at this share above the worst cost: with up to a `DOZEN` parameters, and with more.
+GOAL, MANY_GOAL, DOZEN = 0.01, 0.05, 12
+#: Past this many ports, a proof that is only loose is not worth the search for another.
+MOST_PORTS = 40
+#: The check takes about as long as the search, so the search leaves this share of the time.
+CHECK_SHARE = 0.6
+#: Peak gains are tried where the cells end above this multiple of the worst cost.
+LOOSE = 4.0
+
+SHORT = "The search for a bound on the cost reached its limit on work, so the bound is above its goal."
+CUT_SHORT = "The time limit stopped the search for a bound on the cost, so the bound is above its goal."
+UNBOUNDED = "The loop is proved stable, but no finite bound on its cost was found."
+
+
+class Integrals:
+    """Stability by frequency intervals, and a bound on the integral of the response's squared norm."""
+
+    def applies(self, request: Request, found: Finding) -> bool:
+        """To the variances of a model that has no vertices, unless it is too large."""
+        loops = request.own
+        if (
+            not (request.constant and request.condition.bounds_variance)
+            or loops.has_vertices
+            or not loops.lfts
+        ):
+            return False
+        if found.verified and max(lft.blocks.size for lft in loops.lfts) > MOST_PORTS:
+            return False
+        return is_within_reach(loops, PREFERRED_ROWS if found.verified else MOST_ROWS)
+
+    def prove(self, request: Request) -> Finding:
+        """Prove each part stable, find its costliest plant, and bound its integral."""
+        lfts, run, limit = request.own.lfts or [], request.run, request.condition.variance
+        tilings = []
+        for index, lft in enumerate(lfts):
+            tiling, witness, exhausted = prove(lft, stable_region(lft.discrete), run.remaining)
+            if tiling is None:
+                refuted = witness is not None and witness.breaks
+                unstable = witness and Corner(index, witness.theta)
+                return Finding(None, unstable, refuted, is_marginal=not (refuted or exhausted))
+            tilings.append(tiling)
+
+        found = [costliest(lft, None, run.remaining) for lft in lfts]
+        goal = GOAL if max(lft.blocks.parameters for lft in lfts) <= DOZEN else MANY_GOAL
+
+        def highest() -> float:
+            return max(each.cost for each in found)
+
+        def target(cost: float) -> float:
+            return max(cost, highest()) * (1 + goal) if limit is None else limit
+
+        integrals, is_cut_short = [], False
+        for index, (lft, tiling) in enumerate(zip(lfts, tilings, strict=True)):
+            if highest() == np.inf or highest() > target(0.0):
+                break
+            with run.keeping(1 - (1 - CHECK_SHARE) / (len(lfts) - index)):
+                integral, found[index] = _integral(lft, tiling, found[index], target, run)
+                is_cut_short |= run.expired
+            if integral is None:
+                break
+            integrals.append(integral)
+
+        index = int(np.argmax([each.cost for each in found]))
+        worst, proof = Corner(index, *found[index]), IntegralProof(request.condition, tuple(integrals))
+        verified = request.verified(proof) if len(integrals) == len(lfts) else None
+        if limit is not None:
+            return Finding(verified, worst, refuted=worst.cost > limit)
+        if verified:
+            tight = verified.bound <= target(0.0)
+            return Finding(
+                verified, worst, tight=tight, note="" if tight else CUT_SHORT if is_cut_short else SHORT
+            )
+        stable = request.verified(FrequencyProof(stability_condition(lfts[0].discrete), tuple(tilings)))
+        is_infinite = any(lft.has_feedthrough for lft in lfts)
+        return Finding(stable, worst, tight=is_infinite, note="" if is_infinite else UNBOUNDED)
+
+
+def _integral(
+    lft: Lft, stability: Tiling, worst: Costliest, target: Callable[[float], float], run: Run
+) -> tuple[Integral | None, Costliest]:
+    """Return the best integral that the work allows, if any, and the costliest plant that was met."""
+    work = min(WORK, run.settings.memory_limit / 10)
+    partition, worst = search(lft, worst, target, run.remaining, work)
+    integral = partition and Integral(stability, (), partition)
+    is_good = partition and partition.bound <= max(LOOSE * worst.cost, target(worst.cost))
+    if is_good or worst.cost > target(worst.cost) or not lft.blocks.parameters:
+        return integral, worst
+    with suppress(*[OutOfTimeError] * bool(integral)):
+        edges = coupled_edges(lft)
+        if len(edges) > 1 and (bands := bands_over(lft, edges, worst.point, run.remaining)):
+            rest = search(lft, worst, lambda cost: 2 * cost, run.remaining, work / 4, edges[-1]).partition
+            other = rest and Integral(stability, bands, rest)
+            if other and (not integral or variance_of(lft, other) < variance_of(lft, integral)):
+                return other, worst
+    return integral, worst
