@@ -24,6 +24,8 @@ from .signals import signal_channel
 FAR_END = 10.0
 #: A decay of more than exp(-this) in one sample is below rounding.
 FASTEST_DECAY = 30.0
+#: A rate or a weight above this, or a limit below its reciprocal, would overflow in the products of a proof.
+STRICTEST = 1e50
 #: The halvings that find the strictest region around some poles.
 BISECTIONS = 50
 
@@ -100,7 +102,7 @@ class DecayRate(Requirement):
     rate: float
 
     def __post_init__(self) -> None:
-        self._check("rate", "finite and not negative", low=-math.ulp(0))
+        self._check("rate", f"at least 0 and below {STRICTEST:g}", -math.ulp(0), STRICTEST)
 
     def _goals(self, ports: Ports) -> list[Goal]:
         period = self._period(ports)
@@ -178,7 +180,7 @@ class MaxFrequency(Requirement):
     rad_per_s: float
 
     def __post_init__(self) -> None:
-        self._check("rad_per_s", "positive and finite")
+        self._check("rad_per_s", f"finite and above {1 / STRICTEST:g}", low=1 / STRICTEST)
 
     def _goals(self, ports: Ports) -> list[Goal]:
         period = self._period(ports)
@@ -216,7 +218,7 @@ class HinfBound(Requirement):
     gamma: float
 
     def __post_init__(self) -> None:
-        self._check("gamma", "positive, and small enough to square", high=1e150)
+        self._check("gamma", f"above {1 / STRICTEST:g}, and small enough to square", 1 / STRICTEST, 1e150)
 
     def _goals(self, ports: Ports) -> list[Goal]:
         channel = Performance(penalized=False)
@@ -247,7 +249,7 @@ class MaxRMS(Requirement):
     def __post_init__(self) -> None:
         if not isinstance(self.signal, str):
             raise TypeError(f"signal of MaxRMS must be a name, but is {self.signal!r}")
-        self._check("limit", "positive, and small enough to square", low=1e-150, high=1e150)
+        self._check("limit", f"above {1 / STRICTEST:g}, and small enough to square", 1 / STRICTEST, 1e150)
 
     def _goals(self, ports: Ports) -> list[Goal]:
         channel = signal_channel(self.signal, ports)

@@ -22,7 +22,7 @@ from .._loop.stations import stations_of
 from .._realize.transfer import realized
 from .envelope import shown_ratio
 from .gains import GainLimit, kept_condition
-from .requirements import Goal, Requirement
+from .requirements import STRICTEST, Goal, Requirement
 from .signals import breaks, breaks_at, read_names, shown_names
 from .system import require_time_base
 
@@ -196,8 +196,8 @@ def _sampled(weight: System, dt: Any) -> System:
 def _read_weight(weight: Any) -> System:
     name = "weight of Unmodelled"
     if isinstance(weight, Real) and not isinstance(weight, bool):
-        if not 0 <= float(weight) < math.inf:
-            raise ValueError(f"{name} must be finite and not negative, but is {weight}")
+        if not 0 <= float(weight) < STRICTEST:
+            raise ValueError(f"{name} must be at least 0 and below {STRICTEST:g}, but is {weight}")
         return System(
             np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), np.full((1, 1), float(weight)), {"dt": None}
         )
@@ -209,6 +209,8 @@ def _read_weight(weight: Any) -> System:
         )
     system = realized(weight, name, minimal=True) if isinstance(weight, TransferFunction) else weight
     A, B, C, D = (finite(getattr(system, key), name) for key in "ABCD")
+    if max(abs(each).max(initial=0) for each in (A, B, C, D)) >= STRICTEST**0.5:
+        raise ValueError(f"{name} has a gain or a rate too large to compute with; check its units")
     poles = np.linalg.eigvals(A)
     if not (stable := stability_condition(bool(system.dt)).contains(poles)).all():
         raise ValueError(

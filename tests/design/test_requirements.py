@@ -162,3 +162,19 @@ def test_a_bad_value_is_refused(limit):
 def test_what_is_no_requirement_is_refused(requirements):
     with pytest.raises(TypeError, match="requirements must hold instances"):
         cd.decentralized_h2(SCALAR, [[1]], Q=1, R=1, requirements=requirements)
+
+
+@pytest.mark.parametrize(
+    ("kind", "arguments"),
+    [
+        (cd.DecayRate, [1e300]),
+        (cd.MaxFrequency, [1e-300]),
+        (cd.HinfBound, [1e-300]),
+        (cd.MaxRMS, ["u[0]", 1e-140]),
+        (cd.Unmodelled, [1e300]),
+        (cd.Unmodelled, [ct.tf(1e300, [1, 1])]),
+    ],
+)
+def test_a_requirement_that_would_overflow_is_refused_by_name(kind, arguments):
+    with pytest.raises(ValueError, match=kind.__name__):
+        kind(*arguments)
