@@ -197,7 +197,7 @@ def _read_weight(weight: Any) -> System:
     name = "weight of Unmodelled"
     if isinstance(weight, Real) and not isinstance(weight, bool):
         if not 0 <= float(weight) < STRICTEST:
-            raise ValueError(f"{name} must be at least 0 and below {STRICTEST:g}, but is {weight}")
+            raise ValueError(f"{name} must be below {STRICTEST:g} and not negative, but is {weight}")
         return System(
             np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), np.full((1, 1), float(weight)), {"dt": None}
         )
