@@ -11,17 +11,19 @@ from .._base.wrapper import unwrapped
 from .._call.run import running
 from .._design.assessment import assess
 from .._design.routes import is_constant
-from .._loop.feedback import Feedback
+from .._loop.feedback import Feedback, dependence
+from .._loop.stations import Station, stations_of
 from .._read.describe import Nominal, describe, read_nominal
 from .._read.integrators import with_integrals
 from .._read.matching import Matched, by_name, from_elsewhere, own_weights
 from .._read.models import has_models
 from .._read.pattern import read_gain
+from .._read.problem import Problem
 from .._results.analysis import Analysis
 from .._results.controller import Controller
 from .._spec.dynamics import Weights
 from .._spec.model import Model
-from .._spec.requirements import Requirement, listed_requirements, read_requirements
+from .._spec.requirements import Requirement, for_stations, listed_requirements, read_requirements
 from .._spec.structure import Structure
 from .._spec.system import measurement_names
 from ..conic import Settings
@@ -116,9 +118,17 @@ def analyze(
             finite_cost=False,
         )
         controller = controller.in_form(problem.task.plant.is_sparse)
-        return Analysis(
-            assess(problem, controller, read_requirements(requirements, problem.ports), known, run)
-        )
+        goals = read_requirements(requirements, problem.ports)
+        goals = for_stations(goals, problem.ports, _stations(gain, controller, problem)) if goals else goals
+        return Analysis(assess(problem, controller, goals, known, run))
+
+
+def _stations(gain: Any, controller: Feedback, problem: Problem) -> list[Station]:
+    """Return the stations of a design, or else the groups of controls that depend on the same signals."""
+    if not isinstance(gain, Controller):
+        return stations_of(dependence(controller))
+    places = np.array([problem.task.labels.controls.index(name) for name in gain.output_labels])
+    return [each._replace(controls=places[each.controls]) for each in unwrapped(gain).anatomy.stations]
 
 
 def _matched(gain: Any, nominal: Nominal) -> Matched:

@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 from .._call.run import running
 from .._design.large import naming_the_large_route
 from .._design.routes import is_constant
-from .._design.steps import convex_design, covering, ports_of, refined_design
+from .._design.steps import convex_design, covering, refined_design
 from .._read.describe import describe_design
 from .._read.models import has_models
 from .._results.controller import Controller, checked_name
 from .._results.record import Record
 from .._spec.dynamics import PI, PID, Order, Weights, checked_dynamics
 from .._spec.model import Model
-from .._spec.requirements import Requirement, listed_requirements, read_requirements
+from .._spec.requirements import Requirement, listed_requirements, read_minimized, read_requirements
 from ..conic import Settings
 from .start import read_start
 
@@ -34,6 +34,7 @@ def decentralized_h2(
     ncon: int | None = None,
     nmeas: int = 0,
     requirements: Iterable[Requirement] | Requirement = (),
+    minimize: Requirement | None = None,
     dynamics: Order | PI | PID | Model | None = None,
     start: Any = None,
     integral_weight: Weights | None = None,
@@ -68,8 +69,12 @@ def decentralized_h2(
         If positive, the last `nmeas` outputs are measurements, and the controller reads those in place of the
         states. Unless each is just one state, without noise, they need `refine` or `dynamics`.
     requirements : requirement or iterable of them, optional
-        What must also hold for every plant of the set: `Margins`, `Unmodelled`, `MaxRMS`, `DecayRate`,
-        `Damping`, `MaxFrequency` or `HinfBound`.
+        What must also hold for every plant of the set: `Margins`, `Sensitivity`, `MaxGain`, `Unmodelled`,
+        `Integrity`, `MaxRMS`, `DecayRate`, `Damping`, `MaxFrequency` or `HinfBound`.
+    minimize : requirement, optional
+        A `Sensitivity`, `MaxGain`, `Margins`, `Unmodelled`, `HinfBound` or `MaxRMS` whose level, its worst
+        value over its limit, is lowered in place of the cost. `Controller.level` is the proved result. It
+        implies ``refine=True``. The cost is still bounded, and may then be infinite.
     dynamics : Order, PI, PID or Model, optional
         The form of a controller with states. It implies ``refine=True``. By default the controller is a gain.
         A `Model` in `Tunable`s maps the measurements to the controls, in positive feedback. `structure` may
@@ -133,17 +138,30 @@ def decentralized_h2(
         checked_name(name),
     )
     is_tuned = has_models(sys, uncertainty, lyapunov) or form is not None
-    constant, refine = is_constant(lyapunov, default=is_tuned), bool(refine) or is_tuned or start is not None
+    constant = is_constant(lyapunov, default=is_tuned)
+    refine = bool(refine) or is_tuned or start is not None or minimize is not None
     with running(settings, progress, executor) as run:
         problem = describe_design(
-            sys, structure, uncertainty, (Q, R, N), ncon, nmeas, constant, run.limits, dynamics=form
+            sys,
+            structure,
+            uncertainty,
+            (Q, R, N),
+            ncon,
+            nmeas,
+            constant,
+            run.limits,
+            finite_cost=minimize is None,
+            dynamics=form,
+        )
+        goals, lowered = (
+            read_requirements(requirements, problem.ports),
+            read_minimized(minimize, problem.ports),
         )
         route = (
-            partial(refined_design, dynamics=form, start=read_start(start, problem.task))
+            partial(refined_design, dynamics=form, start=read_start(start, problem.task), lowered=lowered)
             if refine
             else partial(convex_design)
         )
-        goals = read_requirements(requirements, ports_of(problem, form))
         with naming_the_large_route(problem, refine, run):
             design = covering(problem, partial(route, goals=goals, run=run))
         return Controller(Record(*design, run.elapsed, run.take_notes()), name)

@@ -1,5 +1,9 @@
 """The exceptions of a design that fails."""
 
+from typing import Any
+
+from control import StateSpace
+
 from ..conic import Solution
 
 
@@ -12,11 +16,21 @@ class SynthesisError(RuntimeError):
         The cause and the remedy.
     solution : conic.Solution, optional
         The solver's last result, kept as the attribute `solution`. It is None if no solver ran.
+
+    Attributes
+    ----------
+    closest : control.StateSpace or None
+        The best controller that the design met, in positive feedback. Nothing is proved of it.
+    levels : dict
+        For each requirement that has a level, the highest that was found with `closest`; 1 is the limit.
+        It is empty if the time limit left no room to look.
     """
 
     def __init__(self, message: str, solution: Solution | None = None) -> None:
         super().__init__(message)
         self.solution = solution
+        self.closest: StateSpace | None = None
+        self.levels: dict[Any, float] = {}
 
 
 class InfeasibleError(SynthesisError):

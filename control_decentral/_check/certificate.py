@@ -1,5 +1,6 @@
 """The certificate: a verified claim, as its user sees it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,8 @@ from .._base.numerics import quiet
 from .._base.tables import rounded_up
 from .._base.workers import checked_executor
 from .._base.wrapper import Wrapper
-from .._loop.channels import COST, Poles
-from .._loop.condition import stable_region
+from .._loop.channels import COST, Outage
+from .._loop.condition import Condition, Poles, stable_region
 from .._loop.loops import LoopSet
 from .._loop.sets import BoxSet, ModelSet, PlantSet, ScenarioSet, VertexSet
 from .cells import Cell, CellProof
@@ -74,17 +75,12 @@ class Certificate(Wrapper[Verified]):
     @property
     def guarantee(self) -> str:
         """What is proved, in words."""
-        plants, others = (
-            self._record.loops.plants,
-            [proof.condition.name for proof in self._record.proofs[1:]],
-        )
+        plants, others = self._record.loops.plants, [proof.condition for proof in self._record.proofs[1:]]
         claim = "the loop is stable"
         if self.cost_bound < np.inf:
             claim += f", and its squared H2 norm is at most {rounded_up(self.cost_bound)}"
         sentences = [f"For {_extent(plants)}, {claim}.", *_scope(plants, self.kind)]
-        if others:
-            sentences.append(f"Proved for each such plant too: {', '.join(others)}.")
-        return " ".join(sentences)
+        return " ".join(sentences + _requirements(others))
 
     def verify(self, executor: Any = None) -> bool:
         """Check the proof again, from the stored plants, controller and matrices. No solver takes part.
@@ -117,6 +113,24 @@ class Certificate(Wrapper[Verified]):
 
 def _varies(proof: AnyProof) -> bool:
     return not isinstance(proof, Proof) or bool(proof.dependence)
+
+
+def _requirements(conditions: Sequence[Condition]) -> list[str]:
+    """Name what is proved besides the cost, and say what does not follow from it."""
+    # The outages of one requirement are named together.
+    claims = [
+        each.claim.partition(" without ")[0] if isinstance(each.channel, Outage) else each.claim
+        for each in conditions
+    ]
+    sentences = [f"Proved for each such plant too: {', '.join(dict.fromkeys(claims))}."] if claims else []
+    errors = [each for each in claims if each.startswith("Unmodelled(")]
+    gains = [each for each in conditions if each.gamma and not each.blocks]
+    if errors and any(f"keeps={each.name}" not in " ".join(errors) for each in gains):
+        sentences.append(
+            "Unmodelled and the limit on a gain hold separately: with the unmodelled dynamics the gain may "
+            "be far higher. To limit that, use Unmodelled(weight, keeps=...) with a Sensitivity or a MaxGain."
+        )
+    return sentences
 
 
 def _extent(plants: PlantSet) -> str:

@@ -1,7 +1,7 @@
 """The facts of an analysis: the worst plant found, the certificate, the verdicts and other costs."""
 
 from collections.abc import Sequence
-from itertools import chain
+from itertools import chain, groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +11,8 @@ from .._base.memory import require_memory
 from .._call.errors import ConvergenceError
 from .._call.run import Run
 from .._check.verify import AnyProof, Verified
-from .._loop.channels import COST
-from .._loop.condition import cost_condition
+from .._loop.channels import COST, Outage
+from .._loop.condition import Condition, cost_condition
 from .._loop.feedback import Feedback
 from .._loop.layout import System, laid_out
 from .._loop.loops import LoopSet
@@ -46,7 +46,7 @@ from .explain.diagnosis import place_name
 from .large import numbers_held
 from .proofs import Proofs, has_feedthrough
 from .steps import WIDENINGS, unsettled_cover
-from .verdicts import is_broken, is_unstable, loop_at, worst_figure
+from .verdicts import Reached, is_broken, is_unstable, loop_at, touched_end, touching_advice, worst_figure
 
 #: An analysis holds about this many numbers for each entry of the closed loop's A.
 COPIES = 60
@@ -62,13 +62,18 @@ ROUNDING = 1e-7
 
 
 class Verdict(NamedTuple):
-    """Whether a requirement is proved (True), broken (False) or neither, with its figures as text."""
+    """Whether a requirement is proved (True), broken (False) or neither, with its figures as text.
+
+    `conditions` are the requirement's own, for plots.
+    """
 
     requirement: Requirement
     met: bool | None
     limit: str
     worst: str
     where: str
+    level: float | None = None
+    conditions: tuple[Condition, ...] = ()
 
 
 class Assessment(NamedTuple):
@@ -111,6 +116,14 @@ class _Cost(NamedTuple):
 
     cost: float
     place: Place
+
+
+class _Judged(NamedTuple):
+    """What is known of one goal."""
+
+    reached: Reached
+    is_broken: bool
+    verified: Verified | None
 
 
 def assess(
@@ -163,30 +176,13 @@ def _assess(
         # The search's quick costs cannot tell a pole on the boundary from one beside it.
         corners, interior = np.full(len(corners), np.inf), np.full(len(interior), np.inf)
     verified, verdicts, places = finding.verified, [], [worst.place]
-    for goal in goals:
-        reached = worst_figure(goal, controller, own_regions(problem), run.remaining, [worst.place])
-        broken = is_broken(reached, controller, run.remaining)
-        found = Finding(None) if broken else proofs.requirement(loops, goal.condition, known)
-        if witnesses := _witnesses(problem, found) if found.refuted else []:
-            reached = worst_figure(goal, controller, [], run.remaining, [reached.place, *witnesses])
-            broken = is_broken(reached, controller, run.remaining)
-        if found.verified and reached.is_past:
-            # The proof allows for rounding, and the figure does not.
-            reached = reached._replace(figure=goal.limit)
-        met, limit = True if found.verified else False if broken else None, goal.show(goal.limit)
-        verdicts.append(
-            Verdict(
-                goal.requirement,
-                met,
-                f"at {'least' if goal.at_least else 'most'} {limit}",
-                goal.show(reached.figure),
-                place_name(reached.place),
-            )
-        )
-        verified, places = (
-            verified.joined([found.verified]) if verified and found.verified else verified,
-            [*places, reached.place],
-        )
+    for _, group in groupby(goals, lambda goal: goal.requirement):
+        judged = [_judged(problem, goal, loops, proofs, worst.place, known, run) for goal in group]
+        verdict, place = _verdict(judged, controller, run)
+        verdicts.append(verdict)
+        places.append(place)
+        if verified and verdict.met:
+            verified = verified.joined([each.verified for each in judged if each.verified])
     if problem.family and worst.cost < np.inf:
         # The black box is not kept, so the plant with the least margins is found now, and joins the samples.
         (margins,) = read_requirements(Margins(6), problem.ports)
@@ -211,6 +207,49 @@ def _assess(
         delays,
     )
     return facts, places
+
+
+def _judged(
+    problem: Problem,
+    goal: Goal,
+    loops: LoopSet,
+    proofs: Proofs,
+    costliest: Place,
+    known: Sequence[AnyProof],
+    run: Run,
+) -> _Judged:
+    """Look for a plant that breaks a goal, and else for a proof."""
+    controller = loops.controller
+    reached = worst_figure(goal, controller, own_regions(problem), run.remaining, [costliest])
+    broken = is_broken(reached, controller, run.remaining)
+    found = Finding(None) if broken else proofs.requirement(loops, goal.condition, known)
+    if witnesses := _witnesses(problem, found) if found.refuted else []:
+        reached = worst_figure(goal, controller, [], run.remaining, [reached.place, *witnesses])
+        broken = is_broken(reached, controller, run.remaining)
+    if found.verified and reached.is_past:
+        # The proof allows for rounding, and the figure does not.
+        reached = reached._replace(figure=goal.limit)
+    return _Judged(reached, broken, found.verified)
+
+
+def _verdict(judged: Sequence[_Judged], controller: Feedback, run: Run) -> tuple[Verdict, Place]:
+    """Return the verdict on one requirement, which is that on its worst goal, and the plant of that."""
+
+    def severity(each: _Judged) -> tuple[bool, bool, float]:
+        goal, figure, _ = each.reached
+        return each.is_broken, each.verified is None, -figure if goal.at_least else figure
+
+    (goal, figure, place), broken, verified = max(judged, key=severity)
+    met, where = True if verified else False if broken else None, place_name(place)
+    if isinstance(goal.condition.channel, Outage):
+        where += "," + goal.condition.name.removeprefix(repr(goal.requirement))
+    if met is None and (end := touched_end(goal, place, controller)):
+        run.note(f"At {end} the loop touches the limit of {goal.requirement}. {touching_advice(goal, end)}")
+    limit = f"at {'least' if goal.at_least else 'most'} {goal.show(goal.limit, 4)}"
+    conditions = tuple(each.reached.goal.condition for each in judged if each.reached.goal.condition.gamma)
+    return Verdict(
+        goal.requirement, met, limit, goal.shown(figure), where, goal.level(figure), conditions
+    ), place
 
 
 def _costliest(
@@ -331,7 +370,7 @@ def _samples(problem: Problem, places: Sequence[Place]) -> ScenarioSet | None:
 
 
 def _require_well_posed(task: Task, controller: Feedback) -> None:
-    task.require_direct(controller.D, "gain", finite_cost=False)
+    task.require_direct(controller.D, "gain")
     for plant in (each.nominal for each in hulls(task.plants)):
         around = (
             to_dense(controller.in_form(plant.is_sparse).D @ plant.D22)

@@ -84,7 +84,8 @@ class CommonBound:
             each.condition.name: each.condition.scaling
             for each in (trial.verified.proofs if trial.verified else ())
         }
-        return [each.scaled(proved.get(each.name, each.scaling)) for each in self._refinement.requirements]
+        plain = (each.unbanded or each for each in self._refinement.requirements)
+        return [each.scaled(proved.get(each.name, each.scaling)) for each in plain]
 
     def _bound(
         self, near: Array, powers: Sequence[tuple[Condition, float]], plants: Hull | None = None

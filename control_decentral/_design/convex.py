@@ -24,6 +24,7 @@ from .._lmi.subject import OpenLoops
 from .._lmi.unknowns import Lift, block_lift, lyapunov_groups, readers
 from .._lmi.working_set import Attempt, continued, first_vertices, least_multiple, screen
 from .._loop.condition import Condition, cost_condition, stability_condition
+from .._loop.feedback import Feedback
 from .._loop.plant import LARGE
 from .._loop.sets import ScenarioSet, single
 from .._measure.exact import exact_cost
@@ -49,13 +50,14 @@ class Outcome(NamedTuple):
     """A verified gain, or the lack of one.
 
     `shared` are the requirements that had to share the cost's Lyapunov matrix. `missed` are those that
-    cannot, and that the gain was not proved to meet.
+    cannot, and that the gain was not proved to meet. `closest` is the last gain that had a bound.
     """
 
     verified: Verified | None
     solution: Solution | None
     shared: Sequence[Condition] = ()
     missed: Sequence[Condition] = ()
+    closest: Feedback | None = None
 
 
 class Feasibility(NamedTuple):
@@ -91,18 +93,18 @@ class ConvexDesign:
 
         Sharing the Lyapunov matrix is conservative, so a requirement first tries a proof of its own.
         """
-        shared, total = list[Condition](), None
+        shared, total, closest = list[Condition](), None, None
         while True:
             verified, solution = self._solve_shared(shared)
             total = solution and continued(total, solution)
             if verified is None:
-                return Outcome(None, total, shared)
-            proofs = Proofs(self._problem, self._run)
+                return Outcome(None, total, shared, (), closest)
+            proofs, closest = Proofs(self._problem, self._run), verified.controller
             complete, failed = proofs.extended(
                 proofs.on_own_set(verified), [each for each in requirements if each not in shared]
             )
             if not (joining := [each for each in failed if each.is_convex]):
-                return Outcome(None if failed else complete, total, shared, failed)
+                return Outcome(None if failed else complete, total, shared, failed, closest)
             shared += joining
 
     def feasibility(self, requirements: Sequence[Condition] = (), fraction: float = 1.0) -> Feasibility:

@@ -16,7 +16,7 @@ from .._loop.stations import Anatomy, stations_of
 from .._loop.task import Task
 from .._read.problem import Problem
 from .._spec.dynamics import PI, PID, Dynamics
-from .._spec.requirements import Goal
+from .._spec.requirements import Goal, for_stations
 from .._tune.forms import Form
 from .._tune.gains import Gains, integral_weights
 from .._tune.metric import Metric
@@ -81,7 +81,7 @@ def sparser(
             refinement = Refinement(
                 problem,
                 proposal.form,
-                [goal.condition for goal in goals],
+                [goal.condition for goal in for_stations(goals, problem.ports, proposal.form.stations)],
                 run,
                 search,
                 proofs,

@@ -18,7 +18,7 @@ from .._prove.prover import Finding
 from .._read.problem import Problem
 from .._tune.forms import Form
 from .._tune.limits import Limit, limits_of
-from .._tune.search import Search, informed_starts, with_scalings
+from .._tune.search import TOLERANCE, Search, informed_starts, with_scalings
 from .._tune.tuner import REGULARIZATION, Optimum
 from .proofs import Proofs
 
@@ -101,7 +101,7 @@ class Refinement:
             found += filter(None, [self.search.polished(self.form, self.start, self.limits)])
         if self.run.expired:
             self.run.note("The time limit cut the descent short, so more time may give a lower cost.")
-        return _ranked(found or ends[: self.run.expired])
+        return ranked(found or ends[: self.run.expired])
 
     def from_cautious_starts(self, known: Sequence[Array], candidates: Sequence[Optimum]) -> list[Optimum]:
         """Meet the requirements from the starts themselves, where the cost's optima are too far off."""
@@ -112,7 +112,7 @@ class Refinement:
             if self.run.expired or any(each.keeps_limits for each in found):
                 break
             found += filter(None, [self.search.polished(self.form, start, self.limits)])
-        return _ranked(found)
+        return ranked(found)
 
     def with_less_room(self, candidates: Sequence[Optimum]) -> list[Optimum]:
         """Give up the aims, and then the slacks, that the closest candidate cannot keep."""
@@ -129,7 +129,7 @@ class Refinement:
                 if any(values[each] > -TOUCHING for each in short):
                     break
                 self.slacks.update({each: -values[each] / 2 for each in short})
-            found = _ranked([*filter(None, [self.search.polished(self.form, closest, self.limits)]), *found])
+            found = ranked([*filter(None, [self.search.polished(self.form, closest, self.limits)]), *found])
         return found
 
     def trials(self, candidates: Sequence[Optimum], bound: float) -> Iterator[Trial]:
@@ -182,7 +182,7 @@ class Refinement:
             yield trial
             # A sketch's own error is larger than what the search may have missed.
             log = np.inf if self.search.is_sketched and not limits else found.log
-            learned = [self._learned(cost, log), *(self._learned(each, np.inf) for each in others)]
+            learned = [self.learned(cost, log), *(self.learned(each, np.inf) for each in others)]
             if trial.unmet and self._is_by_cells and not any(learned):
                 limits = [
                     each._replace(slack=MORE_SLACK * each.slack) if each.condition in trial.unmet else each
@@ -192,14 +192,20 @@ class Refinement:
                 regularization *= MORE_REGULARIZATION
             elif not any(learned):
                 return
-            if (again := self._again(parameters, limits, regularization)) is None:
+            if (again := self.again(parameters, limits, regularization)) is None:
                 return
             found = again
 
-    def _again(self, parameters: Array, limits: Sequence[Limit], regularization: float) -> Optimum | None:
+    def again(
+        self,
+        parameters: Array,
+        limits: Sequence[Limit],
+        regularization: float = REGULARIZATION,
+        tolerance: float = TOLERANCE,
+    ) -> Optimum | None:
         """Descend once more, if there is time for that and for another proof."""
         with suppress(OutOfTimeError), self.run.keeping(RESERVE):
-            found = self.search.polished(self.form, parameters, limits, regularization=regularization)
+            found = self.search.polished(self.form, parameters, limits, tolerance, regularization)
             if found and found.keeps_limits and not self.run.expired:
                 return found
         return None
@@ -208,7 +214,7 @@ class Refinement:
     def _is_by_cells(self) -> bool:
         return self.problem.constant or self.problem.task.is_finite
 
-    def _learned(self, finding: Finding, log: float) -> bool:
+    def learned(self, finding: Finding, log: float) -> bool:
         """Add a proof's worst corner to the working plants, if it refutes or costs more.
 
         Say whether it is new.
@@ -218,6 +224,6 @@ class Refinement:
         return self.search.add(place_in_piece(self.problem, finding.worst.piece, finding.worst.point))
 
 
-def _ranked(optima: Sequence[Optimum]) -> list[Optimum]:
+def ranked(optima: Sequence[Optimum]) -> list[Optimum]:
     """Put those that keep the limits first, by their cost, and then the others by how far they break them."""
     return sorted(optima, key=lambda each: (0.0 if each.keeps_limits else each.excess, each.log))

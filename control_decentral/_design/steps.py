@@ -15,21 +15,22 @@ from .._call.run import OutOfTimeError, Run
 from .._check.verify import Verified
 from .._loop.channels import COST
 from .._loop.condition import Condition, cost_condition
-from .._loop.ports import Ports
 from .._loop.sets import ScenarioSet
 from .._loop.stations import Anatomy, stations_of
 from .._loop.task import Task
 from .._measure.regions import ParameterBox, loops_over, own_regions
 from .._measure.worst import WorstPlantSearch
 from .._read.problem import Problem
-from .._spec.dynamics import Dynamics, Tunables
-from .._spec.requirements import Goal
+from .._spec.dynamics import Dynamics
+from .._spec.requirements import Goal, for_stations
 from .._tune.standard_forms import build_form
 from ..conic import Solution
 from .convex import ConvexDesign, Outcome
+from .explain.closest import attach_controller
 from .explain.diagnosis import convex_failure, obstacle
 from .explain.integral import require_integral_action
 from .large import search_for
+from .lowest import lowest_trial
 from .proofs import Proofs
 from .refinement import Refinement
 from .routes import Route, convex_obstacle, ends_at_convex, refinement_route
@@ -79,14 +80,6 @@ def unsettled_cover(problem: Problem) -> ValueError:
     )
 
 
-def ports_of(problem: Problem, dynamics: Dynamics) -> Ports:
-    """Return what a design's requirements may refer to. A model in tunables has stations of its own."""
-    if not isinstance(dynamics, Tunables):
-        return problem.ports
-    stations = build_form(problem.task, dynamics, problem.limits.memory).stations
-    return problem.ports._replace(stations=[each.controls for each in stations])
-
-
 def require_convex(task: Task) -> None:
     """Refuse a task that the convex design cannot take."""
     task.require_direct(task.mask, "a static gain")
@@ -101,7 +94,8 @@ def convex_design(problem: Problem, goals: Sequence[Goal], run: Run) -> Design:
     design = ConvexDesign(problem, run)
     outcome = design.solve([goal.condition for goal in goals])
     if (verified := outcome.verified) is None:
-        raise convex_failure(problem, design, outcome, [goal.condition for goal in goals], run)
+        error = convex_failure(problem, design, outcome, [goal.condition for goal in goals], run)
+        raise attach_controller(error, problem, goals, outcome.closest, run.remaining)
     if problem.constant and task.plants.count > 1 and not isinstance(task.plants, ScenarioSet):
         try:
             finding = Proofs(problem, run).cost(verified.loops, verified.proofs)
@@ -122,29 +116,37 @@ def static_anatomy(mask: Array) -> Anatomy:
 
 
 def refined_design(
-    problem: Problem, dynamics: Dynamics, goals: Sequence[Goal], run: Run, start: Start | None = None
+    problem: Problem,
+    dynamics: Dynamics,
+    goals: Sequence[Goal],
+    run: Run,
+    start: Start | None = None,
+    lowered: Sequence[Goal] = (),
 ) -> Design:
-    """Return the best verified controller that refinement finds."""
-    task, requirements = problem.task, [goal.condition for goal in goals]
+    """Return the best verified controller that refinement finds: for the cost, or for a `lowered` level."""
+    task = problem.task
     form = build_form(task, dynamics, run.settings.memory_limit)
+    goals = for_stations(goals, problem.ports, form.stations)
+    requirements = [goal.condition for goal in goals]
     route, convex = refinement_route(problem, form, run), Outcome(None, None)
     if len(form.integrated) and route is not Route.SKETCHED_SEARCH:
         require_integral_action(problem, form, run)
+    if route is Route.CONVEX_THEN_SEARCH and lowered:
+        route = Route.SEARCH
     if route is Route.CONVEX_THEN_SEARCH:
         convex, is_final = _convex_start(problem, requirements, run)
         if convex.verified and is_final and start is None:
             return Design(task, convex.verified, form.anatomy, convex.solution, Route.CONVEX)
-    search = search_for(problem, form, bool(goals), run)
+    search = search_for(problem, form, bool(goals or lowered), run)
     given = start and start_parameters(form, start, search.reference(), run)
     is_stabilizable = convex.verified or convex.shared or convex.missed
     if not (is_stabilizable or search.is_sketched) and (error := obstacle(problem, run, convex.solution)):
         raise error
     known = convex.verified.proofs if convex.verified else ()
-    best = best_trial(
-        Refinement(problem, form, requirements, run, search, Proofs(problem, run), known, start=given),
-        goals,
-        convex,
+    refinement = Refinement(
+        problem, form, requirements, run, search, Proofs(problem, run), known, start=given
     )
+    best = lowest_trial(refinement, goals, lowered) if lowered else best_trial(refinement, goals, convex)
     assert best.verified is not None
     run.note(best.note)
     solution = convex.solution if convex.verified else None

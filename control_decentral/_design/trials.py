@@ -19,6 +19,7 @@ from .._tune.gains import Gains
 from .._tune.tuner import Optimum
 from .common_bound import CommonBound, best_of
 from .convex import ConvexDesign, Outcome
+from .explain.closest import attach_closest
 from .explain.failures import search_failure, without_runaways
 from .refinement import RESERVE, Refinement, Trial
 from .routes import convex_obstacle
@@ -45,15 +46,16 @@ def best_trial(
             trials.append(constrained)
             known = [constrained.parameters]
         _fall_back(refinement, trials, candidates, known)
-    except OutOfTimeError:
+    except OutOfTimeError as error:
         if best_of(trials) is None:
-            raise
+            raise attach_closest(error, refinement, goals, candidates) from None
         run.note("The time limit cut refinement short, so more time may give a lower bound.")
     if (best := best_of(trials)) is not None:
         return best
     if is_cut or run.expired:
-        raise run.out_of_time()
-    raise search_failure(refinement, goals, candidates, trials, convex.solution)
+        raise attach_closest(run.out_of_time(), refinement, goals, candidates)
+    failure = search_failure(refinement, goals, candidates, trials, convex.solution)
+    raise attach_closest(failure, refinement, goals, candidates)
 
 
 def _candidates(refinement: Refinement, known: Sequence[Array], starts: Sequence[Array]) -> list[Optimum]:

@@ -26,6 +26,7 @@ from .._measure.gains import GainMeter
 from .._measure.regions import Place, Region, loops_over
 from .._measure.responses import resolvent_points
 from .._measure.worst import WorstPlantSearch, sample_points
+from .._spec.gains import GainLimit
 from .._spec.requirements import Goal
 from .._spec.robustness import Margins, disk_condition
 from .dead_times import peak_near, stability_at, variance_at
@@ -36,6 +37,8 @@ EFFORT = 1 / 4
 WORK, CORNERS = 3e6, 32
 #: A figure breaks its limit if it is past it by this share, which is more than its last rounding.
 BEYOND = 1e-8
+#: A gain equals its limit if it is within this share of it.
+TOUCH = 1e-7
 #: A variance by quadrature breaks its limit if it is past it by this share, a hundred times its error.
 QUADRATURE = 1e-4
 #: A variance is computed again for this many loops, whose entries are moved by this share of their terms.
@@ -121,6 +124,30 @@ def is_broken(reached: Reached, controller: Feedback, pause: Callable[[], object
         return bool(_is_past(goal, goal.figure(peak)))
     figures = goal.figure(_quantity(condition, _shaken(loop, terms), discrete, period))
     return bool(CHANGES * abs(figures - figure).max() < abs(figure - goal.limit))
+
+
+def touched_end(goal: Goal, place: Place, controller: Feedback) -> str:
+    """Name the end of the frequency axis at which a plant's gain equals the limit, if there is one."""
+    condition = goal.condition
+    if not isinstance(condition.measure, PeakGain):
+        return ""
+    (limit, blocks, (low, high)), discrete = condition.measure, condition.discrete
+    loop, terms = (each.map(to_dense) for each in loop_at(place, controller, condition.channel))
+    units = units_of(terms).states
+    loop, terms = loop.in_units(units), terms.in_units(units)
+    points = np.array([0j, -2.0 if discrete else 1e12j * abs(loop.X).max()])
+    at_zero, at_end = abs(least_gains(loop, terms, points, discrete, blocks) / limit - 1) < TOUCH
+    if at_zero and not low:
+        return "zero frequency"
+    return "the highest frequencies" if at_end and high == np.inf else ""
+
+
+def touching_advice(goal: Goal, end: str) -> str:
+    """Say what to do about a limit that the gain equals at one end of the frequency axis."""
+    remedies = "ask for a limit a little higher, such as 1 % higher"
+    if isinstance(goal.requirement, GainLimit):
+        remedies += ", or give a band that leaves that end out"
+    return f"A proof needs the gain to stay strictly below its limit, so {remedies}."
 
 
 def is_unstable(

@@ -63,6 +63,8 @@ class Condition:
     discrete: bool
     aim: "Condition | None" = None
     unbanded: "Condition | None" = None
+    #: The multiple of its requirement's own limit that this one's is, if that was minimized.
+    level: float | None = None
 
     @property
     def region(self) -> PoleRegion:
@@ -93,6 +95,11 @@ class Condition:
     def is_cost(self) -> bool:
         """Whether this is the H2 cost."""
         return self.bounds_variance and self.variance is None
+
+    @property
+    def claim(self) -> str:
+        """The name, with any level."""
+        return f"{self.name} at the level {self.level:.5g}" if self.level else self.name
 
     @property
     def is_convex(self) -> bool:
@@ -128,7 +135,9 @@ class Condition:
         assert not isinstance(self.measure, PoleRegion)
         assert self.measure.limit is not None
         measure = self.measure._replace(limit=self.measure.limit * level ** (1 + self.bounds_variance))
-        return replace(self, measure=measure, unbanded=self.unbanded and self.unbanded.at_level(level))
+        return replace(
+            self, measure=measure, unbanded=self.unbanded and self.unbanded.at_level(level), level=level
+        )
 
     def contains(self, poles: Array) -> Array:
         """Tell which poles lie strictly inside the region."""

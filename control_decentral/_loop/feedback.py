@@ -15,6 +15,7 @@ from .._base.arrays import (
     picked,
     scaled,
     to_dense,
+    to_sparse,
     transpose,
     zeros,
 )
@@ -79,6 +80,15 @@ class Loop(NamedTuple):
         """Return the loop with each state divided by its unit."""
         X, B, C = scaled(self.X, 1 / states, states), scaled(self.B, 1 / states), scaled(self.C, None, states)
         return Loop(X, B, C, self.D)
+
+
+def dependence(controller: Feedback) -> Array:
+    """Tell which control depends on which measurement, directly or through the controller's states."""
+    A, B, C, D = (to_sparse(abs(each)) for each in controller[:4])
+    reached = C.sign()
+    while (further := (reached + reached @ A).sign()).nnz > reached.nnz:
+        reached = further
+    return to_dense(reached @ B + D) > 0
 
 
 def without_feedthrough(controller: Feedback, D22: Matrix) -> tuple[Feedback, Feedback]:

@@ -29,6 +29,8 @@ class Task:
         communication link, and those with one positive tie label are equal.
     coverage
         A sentence on how the set was found to cover the user's model; empty where it is the user's own set.
+    finite_cost
+        Whether the controller must keep the cost finite, which only a design for the cost needs.
     """
 
     plants: PlantSet
@@ -39,6 +41,7 @@ class Task:
     links: Array
     ties: Array
     coverage: str
+    finite_cost: bool = True
 
     @property
     def plant(self) -> Plant:
@@ -86,11 +89,11 @@ class Task:
         """Which measurements are safe to pass straight to any control."""
         return ~((self._reaches("D21", 1) & (not self.discrete)) | self._varies("D22"))
 
-    def require_direct(self, pattern: Matrix, subject: str, finite_cost: bool = True) -> None:
+    def require_direct(self, pattern: Matrix, subject: str) -> None:
         """Refuse a direct term that makes the loop rational, or a `finite_cost` infinite."""
         rows, columns = pattern.nonzero()
         heard = self._reaches("D12", 0) | self._reaches("D22", 0)
-        noisy = self._reaches("D21", 1)[columns] & heard[rows] & (finite_cost and not self.discrete)
+        noisy = self._reaches("D21", 1)[columns] & heard[rows] & (self.finite_cost and not self.discrete)
         faults = {
             "carries white noise, which would reach the controls and make the cost infinite": noisy,
             "has a feedthrough from the controls that varies over the set, which would make the loop "

@@ -114,7 +114,15 @@ def describe(
     ties = tie_labels(structure)
     ties = np.zeros(mask.sum(), int) if ties is None else ties[mask]
     task = Task(
-        plants, reader.labels, reader.layout, mask, groups, link_labels(structure)[mask], ties, coverage
+        plants,
+        reader.labels,
+        reader.layout,
+        mask,
+        groups,
+        link_labels(structure)[mask],
+        ties,
+        coverage,
+        finite_cost,
     )
     return Problem(task, tuple(systems), family, constant, limits, tuple(models))
 

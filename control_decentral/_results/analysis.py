@@ -106,6 +106,15 @@ class Analysis(Wrapper[Assessment]):
         """For each requirement: True if it is proved, False if a plant is found to break it, else None."""
         return {each.requirement: each.met for each in self._record.verdicts}
 
+    @property
+    def levels(self) -> dict[Requirement, float]:
+        """For each requirement that has a level: the highest found, so that 1 is the edge.
+
+        A level is the worst value over the limit. For `Margins` it is the disk that is asked for over the one
+        that is held, and for `Unmodelled` the peak of mu. Regions of poles and `Integrity` have none.
+        """
+        return {each.requirement: each.level for each in self._record.verdicts if each.level is not None}
+
     @cached_property
     def margins(self) -> tuple[float, float]:
         """The gain margin in dB and the phase margin in degrees, at all the controls at once.
@@ -173,6 +182,33 @@ class Analysis(Wrapper[Assessment]):
         from .plots.margins import plot_analysis_margins
 
         return plot_analysis_margins(self._record, ax)
+
+    def plot_gains(self, requirement: Requirement | None = None, ax: "Axes | None" = None) -> "Axes":
+        """Plot the gain that each requirement limits against frequency, under its limit.
+
+        The band is the range of sampled plants, and no guarantee.
+        For `Margins` and `Unmodelled` the gain is the structured singular value mu.
+
+        Parameters
+        ----------
+        requirement : requirement, optional
+            The one to draw.
+            The default is each `Sensitivity`, `MaxGain`, `HinfBound`, `Margins` and `Unmodelled`.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; a new figure by default.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Raises
+        ------
+        ValueError
+            If there is no such requirement, or the loop has more than 200 states or 40 controls.
+        """
+        from .plots.gains import plot_analysis_gains
+
+        return plot_analysis_gains(self._record, requirement, ax)
 
     def __repr__(self) -> str:
         return self.summary()

@@ -11,6 +11,7 @@ from .._base.arrays import Array, to_dense
 from .._base.wrapper import Wrapper
 from .._check.certificate import Certificate
 from .._spec.model import Model
+from .._spec.requirements import Requirement
 from .._spec.system import signal_names
 from ..conic import Solution
 from .closed_loop import closed_loop
@@ -117,6 +118,11 @@ class Controller(StateSpace, Wrapper[Record]):
     def h2_bound(self) -> float:
         """The H2 norm that no plant of the set exceeds: the root of `cost_bound`."""
         return math.sqrt(self.cost_bound)
+
+    @property
+    def level(self) -> float | None:
+        """The proved level of the requirement that was minimized, which may be above 1; else None."""
+        return self._record.level
 
     @property
     def certificate(self) -> Certificate:
@@ -229,6 +235,33 @@ class Controller(StateSpace, Wrapper[Record]):
         from .plots.margins import plot_design_margins
 
         return plot_design_margins(self._record, ax)
+
+    def plot_gains(self, requirement: Requirement | None = None, ax: "Axes | None" = None) -> "Axes":
+        """Plot the gain that each requirement limits against frequency, under its limit.
+
+        The band is the range of sampled plants, and no guarantee.
+        For `Margins` and `Unmodelled` the gain is the structured singular value mu.
+
+        Parameters
+        ----------
+        requirement : requirement, optional
+            The one to draw.
+            The default is each `Sensitivity`, `MaxGain`, `HinfBound`, `Margins` and `Unmodelled`.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; a new figure by default.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Raises
+        ------
+        ValueError
+            If there is no such requirement, or the loop has more than 200 states or 40 controls.
+        """
+        from .plots.gains import plot_design_gains
+
+        return plot_design_gains(self._record, requirement, ax)
 
     def plot_poles(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the closed-loop poles of sampled plants, the stability boundary and any required region.

@@ -29,6 +29,11 @@ class Record(NamedTuple):
     seconds: float
     notes: tuple[str, ...] = ()
 
+    @property
+    def level(self) -> float | None:
+        """The proved level of the requirement that was minimized, if any."""
+        return next((each.condition.level for each in self.verified.proofs if each.condition.level), None)
+
 
 def changed_matrices(record: Record, system: StateSpace) -> list[str]:
     """Return which of a system's A, B, C and D are no longer those of the design."""

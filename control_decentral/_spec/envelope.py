@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from contextlib import suppress
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from .._base.checks import finite
 from .._loop.channels import Filter
 from .._loop.plant import TimeBase
 from .._realize.transfer import realized
+from .model import Model, realization
 
 Band = tuple[float, float]
 EVERYWHERE = (0.0, math.inf)
@@ -126,6 +128,12 @@ def read_envelope(limit: Any, subject: str) -> Envelope:
         if not 1e-150 < float(limit) < 1e150:
             raise ValueError(f"{subject} must be positive, and small enough to square, but is {limit}")
         return Envelope(float(limit))
+    if isinstance(limit, Model):
+        with suppress(ValueError):
+            # A limit need not be proper, but then its inverse is.
+            gain, zeros, poles, dt = read_envelope(fixed_system(1 / limit, subject), subject)
+            return Envelope(1 / gain, poles, zeros, dt)
+        limit = fixed_system(limit, subject)
     if not isinstance(limit, StateSpace | TransferFunction):
         raise TypeError(
             f"{subject} must be a number, or a system such as a TransferFunction, but is {limit!r}"
@@ -154,6 +162,13 @@ def read_envelope(limit: Any, subject: str) -> Envelope:
     if not 0 < gain < math.inf:
         raise ValueError(f"{subject} is zero at every frequency")
     return _reduced(float(gain), zeros, poles, limit.dt)
+
+
+def fixed_system(model: Model, subject: str) -> StateSpace:
+    """Return a model that has no parameters and no dead times in state space."""
+    if (found := realization(model, subject)).parameters or found.blocks.size:
+        raise ValueError(f"{subject} must have no parameters and no dead times; only its magnitude matters")
+    return model.pade(1)
 
 
 def read_band(band: Any, subject: str) -> Band:

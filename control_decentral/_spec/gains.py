@@ -15,6 +15,7 @@ from .._loop.channels import Between, Filter, Inputs, Outputs, padded
 from .._loop.condition import Condition, PeakGain
 from .._loop.ports import Ports
 from .envelope import EVERYWHERE, Band, Envelope, read_band, read_envelope
+from .model import Model
 from .requirements import Goal, Requirement
 from .signals import breaks, breaks_at, joined, named_inputs, named_outputs, read_names, shown_names
 from .system import require_time_base
@@ -47,7 +48,7 @@ class GainLimit(Requirement, Wrapper[Gain]):
         # A number stays the limit of a channel without a weight, so that its figure is the gain itself.
         unit = limit.gain if limit.is_number else 1.0
         condition = weighted_condition(self, ports, inputs, outputs, unit)
-        show = "{:.4g}".format if limit.is_number else "{:.4g} times the limit".format
+        show = "{:.{}g}".format if limit.is_number else "{:.{}g} times the limit".format
         return [Goal(self, condition, np.asarray, unit, show=show)]
 
     def _shown(self, arguments: Sequence[str]) -> str:
@@ -91,7 +92,11 @@ class Sensitivity(GainLimit):
     """
 
     def __init__(
-        self, limit: float | LTI, signals: str | Sequence[str] | None = None, *, band: Band | None = None
+        self,
+        limit: float | LTI | Model,
+        signals: str | Sequence[str] | None = None,
+        *,
+        band: Band | None = None,
     ) -> None:
         self._read(limit, band, () if signals is None else read_names(signals, "signals of Sensitivity"), ())
 
@@ -140,7 +145,7 @@ class MaxGain(GainLimit):
         self,
         inputs: str | Sequence[str],
         outputs: str | Sequence[str],
-        limit: float | LTI,
+        limit: float | LTI | Model,
         *,
         band: Band | None = None,
     ) -> None:

@@ -6,7 +6,7 @@ and the proof its inequality, and says how to read its own figure off a closed l
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from numbers import Real
@@ -15,9 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.arrays import Array
-from .._loop.channels import Performance
+from .._loop.channels import Outage, Performance
 from .._loop.condition import Condition, PeakGain, PoleRegion, Variance, pole_condition
 from .._loop.ports import Ports
+from .._loop.stations import Station
 from .signals import signal_channel
 
 #: In discrete time, the disc of `MaxFrequency` is cut off at this right end, far outside the unit circle.
@@ -34,7 +35,7 @@ class Goal(NamedTuple):
     """One condition of a requirement, as it applies to one problem.
 
     `figure` turns what the condition is about (the poles in continuous time, or a peak gain, or a variance)
-    into the number that must stay on its side of `limit`. `show` prints such a number. Where the
+    into the number that must stay on its side of `limit`. `show` prints one to some digits. Where the
     condition's region is smaller than the requirement's, `reach` is the figure that could be asked for.
     """
 
@@ -43,8 +44,13 @@ class Goal(NamedTuple):
     figure: Callable[[Array], Any]
     limit: float
     at_least: bool = False
-    show: Callable[[float], str] = "{:.4g}".format
+    show: Callable[[float, int], str] = "{:.{}g}".format
     reach: Callable[[Array], Any] | None = None
+
+    def shown(self, figure: float) -> str:
+        """Print a figure, with as many digits as tell it from the limit."""
+        pairs = ((self.show(figure, digits), self.show(self.limit, digits)) for digits in range(4, 10))
+        return next((text for text, limit in pairs if text != limit), self.show(figure, 4))
 
     def level(self, figure: float) -> float | None:
         """Return a figure over its limit, so that 1 is the edge. A region of poles has no level."""
@@ -78,6 +84,13 @@ class Requirement(ABC):
                 "give sys its period in seconds"
             )
         return float(dt or 0)
+
+    def _require_finite_order(self, ports: Ports) -> None:
+        if ports.task.plants.has_delays:
+            raise ValueError(
+                f"requirements holds {self}, but a loop with a dead time has infinitely many poles, of ever "
+                "higher frequency and lower damping; use DecayRate, Margins or Sensitivity"
+            )
 
     def _disc(self, left: float, right: float, discrete: bool) -> Condition:
         return pole_condition(repr(self), PoleRegion(right, 2 / (right - left)), discrete)
@@ -141,6 +154,7 @@ class Damping(Requirement):
         self._check("ratio", "at least 0 and below 1", low=-math.ulp(0), high=1)
 
     def _goals(self, ports: Ports) -> list[Goal]:
+        self._require_finite_order(ports)
         period = float(ports.task.plants.dt or 0)
         goal = Goal(
             self,
@@ -183,6 +197,7 @@ class MaxFrequency(Requirement):
         self._check("rad_per_s", f"finite and above {1 / STRICTEST:g}", low=1 / STRICTEST)
 
     def _goals(self, ports: Ports) -> list[Goal]:
+        self._require_finite_order(ports)
         period = self._period(ports)
         goal = Goal(
             self,
@@ -277,6 +292,29 @@ def read_requirements(requirements: Any, ports: Ports) -> list[Goal]:
     """Check the `requirements` argument, one or several, and return the goals of the distinct ones."""
     distinct = listed_requirements(requirements)
     return [goal for each in distinct for goal in each._goals(ports)]  # noqa: SLF001
+
+
+def read_minimized(requirement: Any, ports: Ports) -> list[Goal]:
+    """Check the `minimize` argument, and return its goals."""
+    if requirement is None:
+        return []
+    goals = read_requirements(requirement, ports) if isinstance(requirement, Requirement) else []
+    if not (goals and all(each.condition.noisy for each in goals)):
+        raise TypeError(
+            "minimize must be one requirement that has a level: Sensitivity, MaxGain, Margins, Unmodelled, "
+            f"HinfBound or MaxRMS, but is {requirement!r}"
+        )
+    if not goals[0].limit:
+        raise ValueError(f"minimize is {requirement}, whose level is always zero; give a margin above zero")
+    return goals
+
+
+def for_stations(goals: Sequence[Goal], ports: Ports, stations: Sequence[Station]) -> list[Goal]:
+    """Return the goals for a controller with these stations, which decide what an outage is."""
+    if not any(isinstance(each.condition.channel, Outage) for each in goals):
+        return list(goals)
+    ports = ports._replace(stations=[each.controls for each in stations])
+    return read_requirements([each.requirement for each in goals], ports)
 
 
 def listed_requirements(requirements: Any) -> list[Requirement]:

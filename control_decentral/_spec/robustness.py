@@ -20,8 +20,9 @@ from .._loop.layout import System
 from .._loop.ports import Ports
 from .._loop.stations import stations_of
 from .._realize.transfer import realized
-from .envelope import shown_ratio
+from .envelope import fixed_system, shown_ratio
 from .gains import GainLimit, kept_condition
+from .model import Model
 from .requirements import STRICTEST, Goal, Requirement
 from .signals import breaks, breaks_at, read_names, shown_names
 from .system import require_time_base
@@ -98,8 +99,9 @@ def disk_margins(size: float) -> tuple[float, float]:
     return gain, math.degrees(2 * math.atan(size / 2))
 
 
-def _show_disk(size: float) -> str:
-    return "{:.3g} dB, {:.3g} deg".format(*disk_margins(size))
+def _show_disk(size: float, digits: int) -> str:
+    gain, phase = disk_margins(size)
+    return f"{gain:.{digits - 1}g} dB, {phase:.{digits - 1}g} deg"
 
 
 class Errors(NamedTuple):
@@ -132,7 +134,7 @@ class Unmodelled(Requirement, Wrapper[Errors]):
     """
 
     def __init__(
-        self, weight: float | LTI | Sequence[float | LTI], *, keeps: GainLimit | None = None
+        self, weight: float | LTI | Model | Sequence[float | LTI | Model], *, keeps: GainLimit | None = None
     ) -> None:
         if not (keeps is None or isinstance(keeps, GainLimit)):
             raise TypeError(f"keeps of Unmodelled must be one Sensitivity or MaxGain, but is {keeps!r}")
@@ -195,6 +197,7 @@ def _sampled(weight: System, dt: Any) -> System:
 
 def _read_weight(weight: Any) -> System:
     name = "weight of Unmodelled"
+    weight = fixed_system(weight, name) if isinstance(weight, Model) else weight
     if isinstance(weight, Real) and not isinstance(weight, bool):
         if not 0 <= float(weight) < STRICTEST:
             raise ValueError(f"{name} must be below {STRICTEST:g} and not negative, but is {weight}")
@@ -272,5 +275,5 @@ class Integrity(Requirement):
             signals = breaks_at(np.eye(len(task.mask))[left], np.zeros((len(left), 0)), 0.5)
             aim = _disk(name, disk_size(Margins(OUTAGE_MARGIN)), signals, task.discrete)
             condition = replace(condition, aim=replace(aim, channel=replace(outage, channel=aim.channel)))  # type: ignore[arg-type]
-        show = "a decay rate of {:.4g}".format
+        show = "a decay rate of {:.{}g}".format
         return Goal(self, condition, lambda poles: 0.0 - poles.real.max(axis=-1), 0.0, True, show)

@@ -17,7 +17,7 @@ from ..._spec.requirements import Goal
 from ..._tune.tuner import Optimum
 from ...conic import Solution
 from ..refinement import Refinement, Trial
-from ..verdicts import Reached, worst_figure
+from ..verdicts import Reached, touched_end, touching_advice, worst_figure
 from .diagnosis import (
     UNRELAXED,
     advice,
@@ -111,10 +111,27 @@ def _unstabilized(refinement: Refinement) -> list[str]:
 
 
 def _unmet(refinement: Refinement, goals: Sequence[Goal], closest: Optimum) -> list[str]:
+    if touched := _touched(refinement, goals, closest):
+        return touched
     cause = slow_mode(refinement.problem, refinement.run, refinement.requirements)
     remedies = _remedies(refinement, "relax a little further than that")
     rest = [cause] if cause else [wider_set(refinement.problem), LOCAL, remedies]
     return [_conflict(refinement, goals, closest), *rest]
+
+
+def _touched(refinement: Refinement, goals: Sequence[Goal], closest: Optimum) -> list[str]:
+    """Name a limit that the gain equals at an end of the frequency axis, also if the controller changes."""
+    place, parameters = nominal_place(refinement.problem), closest.parameters
+    changed = parameters * np.random.default_rng(0).uniform(0.99, 1.01, len(parameters))
+    for goal in goals:
+        ends = {touched_end(goal, place, refinement.form.controller(each)) for each in (parameters, changed)}
+        if len(ends) == 1 and (end := ends.pop()):
+            fault = (
+                f"The loop must touch the limit of {goal.condition.name}: at {end} its gain equals that "
+                "limit, and no change of the controller's numbers moves it."
+            )
+            return [fault, touching_advice(goal, end)]
+    return []
 
 
 def _unproved(refinement: Refinement, best: Optimum, trials: Sequence[Trial]) -> list[str]:
@@ -183,13 +200,6 @@ def _conflict(refinement: Refinement, goals: Sequence[Goal], closest: Optimum) -
         )
 
     try:
-        alone = []
-        for goal in goals if len(goals) > 1 else ():
-            found = search.polished(
-                form, closest.parameters[: form.size], refinement.limits_for([goal.condition])
-            )
-            if found and not found.keeps_limits and not run.expired:
-                alone.append(reached(goal, found))
         excesses = (
             search.tuner(form, refinement.limits).objective(closest.parameters).excesses(closest.parameters)
         )
@@ -198,6 +208,13 @@ def _conflict(refinement: Refinement, goals: Sequence[Goal], closest: Optimum) -
             for goal, limit in zip(goals, refinement.limits, strict=True)
             if excesses[goal.condition] + limit.slack > closest.excess / 2
         ]
+        alone = []
+        for goal in broken if len(goals) > 1 else ():
+            found = search.polished(
+                form, closest.parameters[: form.size], refinement.limits_for([goal.condition])
+            )
+            if found and not found.keeps_limits and not run.expired:
+                alone.append(reached(goal, found))
         listed = alone or [reached(goal, closest) for goal in broken]
     except OutOfTimeError:
         return (
@@ -235,5 +252,6 @@ def _figure(reached: Reached) -> str:
     goal = reached.goal
     distance = abs(reached.figure - goal.limit)
     if not distance < CLOSE * abs(goal.limit):
-        return goal.show(reached.figure)
-    return f"{100 * distance / abs(goal.limit):.2g} % {'past' if reached.is_past else 'inside'} the limit"
+        return goal.shown(reached.figure)
+    side = "past" if reached.is_past else "inside"
+    return f"{goal.shown(reached.figure)}, which is {100 * distance / abs(goal.limit):.2g} % {side} the limit"

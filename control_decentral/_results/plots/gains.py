@@ -10,19 +10,35 @@ from ..._base.arrays import Array
 from ..._base.axes import checked_axes
 from ..._base.checks import listing
 from ..._base.numerics import quiet
+from ..._design.assessment import Assessment
 from ..._loop.channels import Between
 from ..._loop.condition import Condition, PeakGain
 from ..._loop.feedback import Feedback, Loop
 from ..._loop.task import Task
+from ..record import Record
 from ..samples import Samples
 from .frequencies import frequency_label, frequency_response
-from .margins import sampled_gains
+from .margins import analysed_plants, plotted_plants, sampled_gains
 
 #: The axis of the gain reaches down to this share of the highest limit at most.
 DEPTH = 1e-5
 
 
-def plot_gains(
+def plot_design_gains(record: Record, requirement: Any, ax: Any) -> Axes:
+    """Draw the gains of a design, under the limits that were proved."""
+    controller, conditions = record.verified.controller, [each.condition for each in record.verified.proofs]
+    return _plot(
+        record.task, controller, plotted_plants(record.task, controller), conditions, requirement, ax
+    )
+
+
+def plot_analysis_gains(facts: Assessment, requirement: Any, ax: Any) -> Axes:
+    """Draw the gains of an analysis, under the limits that it asked about."""
+    conditions = [condition for each in facts.verdicts for condition in each.conditions]
+    return _plot(facts.task, facts.controller, analysed_plants(facts), conditions, requirement, ax)
+
+
+def _plot(
     task: Task,
     controller: Feedback,
     samples: Samples,
@@ -76,7 +92,7 @@ def _draw(
     limits = limit / (_weight(weighted, frequencies, task) if weighted else np.ones(len(frequencies)))
     inside = (frequencies >= low) & (frequencies <= high)
     ax.plot(frequencies[inside], limits[inside], color=color, linestyle="--")
-    ax.plot(frequencies, np.where(stable[0], gains[0], np.nan), color=color, label=condition.name)
+    ax.plot(frequencies, np.where(stable[0], gains[0], np.nan), color=color, label=condition.claim)
     if len(gains) > 1 and stable.any():
         lowest, highest = gains[stable].min(axis=0), gains[stable].max(axis=0)
         ax.fill_between(frequencies, lowest, highest, color=color, alpha=0.25, linewidth=0)

@@ -31,6 +31,7 @@ def dump_condition(condition: Condition) -> Data:
         "numbers": [*map(plain, numbers)],
         "M": np.array(condition.region.M),
         "channel": _dump_channel(condition.channel),
+        "level": condition.level,
     }
     if isinstance(condition.measure, PeakGain):
         _, blocks, band = condition.measure
@@ -41,14 +42,14 @@ def dump_condition(condition: Condition) -> Data:
 def load_condition(data: Data, discrete: bool) -> Condition:
     """Undo `dump_condition`."""
     shift, curvature, noisy, *limits = data["numbers"]
-    gamma, variance = (None if each is None else float(each) for each in limits)
+    gamma, variance, level = (None if each is None else float(each) for each in (*limits, data.get("level")))
     channel, M = _load_channel(data["channel"]), load_array(data["M"], None, None).tolist()
     expect(M == [[1]] or M[1] == [-M[0][1], M[0][0]], "a rotation")
     region = PoleRegion(float(shift), float(curvature), tuple(map(tuple, M)))
     expect(region.curvature >= 0 and len(M) == len(M[0]) <= 2, "a convex region")
     if gamma is None:
         measure: Measure = Variance(variance) if noisy else region
-        return Condition(str(data["name"]), channel, measure, discrete)
+        return Condition(str(data["name"]), channel, measure, discrete, level=level)
     # Format 2 has blocks only at the controls, whose channel ends with the scaling.
     scaling = data["channel"][-1] if data["channel"][0] == "controls" else data.get("scaling", np.zeros(0))
     blocks = tuple(
@@ -58,7 +59,9 @@ def load_condition(data: Data, discrete: bool) -> Condition:
         fits = isinstance(channel, Between) and tuple(np.sum(blocks, axis=0)) == channel.outputs.direct.shape
         expect(fits and np.min(blocks) > 0, "blocks that fit their channel")
     measure = PeakGain(gamma, blocks, read_band(data.get("band"), "a band"))
-    return Condition(str(data["name"]), channel, measure, discrete).scaled(load_array(scaling, len(blocks)))
+    return Condition(str(data["name"]), channel, measure, discrete, level=level).scaled(
+        load_array(scaling, len(blocks))
+    )
 
 
 def _dump_channel(channel: Channel) -> list[Any]:

@@ -22,6 +22,7 @@ from .arrays import (
     load_names,
     load_system,
 )
+from .conditions import dump_condition, load_condition
 from .plants import dump_set, dump_task, load_set, load_task
 from .proofs import dump_claim, load_claim
 from .requirements import dump_requirement, load_requirement
@@ -95,6 +96,8 @@ def dump_assessment(facts: Assessment) -> Data:
             [dump_requirement(each.requirement), each.met, each.limit, each.worst, each.where]
             for each in facts.verdicts
         ],
+        "levels": [each.level for each in facts.verdicts],
+        "gains": [[*map(dump_condition, each.conditions)] for each in facts.verdicts],
         "samples": facts.samples and dump_set(facts.samples),
         "notes": list(facts.notes),
         "doubtful": facts.doubtful,
@@ -118,12 +121,25 @@ def load_assessment(data: Data) -> Assessment:
         centralized_cost=centralized,
         corners=load_array(data["corners"], None, finite=False),
         interior=load_array(data["interior"], None, finite=False),
-        verdicts=tuple(Verdict(load_requirement(first), *rest) for first, *rest in data["verdicts"]),
+        verdicts=_load_verdicts(data, task.discrete),
         samples=samples,
         notes=load_names(data["notes"]),
         doubtful=data.get("doubtful", False),
         worst_delays=tuple(map(float, data.get("worst_delays", ()))),
     )
+
+
+def _load_verdicts(data: Data, discrete: bool) -> tuple[Verdict, ...]:
+    """Formats 1 and 2 have no levels, and no conditions to plot."""
+    count, verdicts = len(data["verdicts"]), []
+    rows = zip(
+        data["verdicts"], data.get("levels", [None] * count), data.get("gains", [()] * count), strict=True
+    )
+    for (requirement, met, limit, worst, where), level, gains in rows:
+        conditions = tuple(load_condition(each, discrete) for each in gains)
+        level = None if level is None else float(level)
+        verdicts.append(Verdict(load_requirement(requirement), met, limit, worst, where, level, conditions))
+    return tuple(verdicts)
 
 
 def _dump_solution(solution: Solution) -> Data:

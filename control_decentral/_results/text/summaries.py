@@ -40,6 +40,7 @@ def controller_report(record: Record, controller: StateSpace) -> Report:
         "Warning": _changes(record, controller),
         **{name: fact for name, fact in reading.items() if name != "Sign"},
         "Ties": _ties(record),
+        "Level": _level(record),
         "Cost bound": bound_fact(verified),
         "Integrators": _integrators(record),
         "Worst scenario": _worst_scenario(record),
@@ -90,6 +91,14 @@ def _changes(record: Record, controller: StateSpace) -> str:
         f"{', '.join(changed)} {'were' if len(changed) > 1 else 'was'} changed after the design. "
         "Everything here holds for the controller as it was designed; analyze certifies a changed one."
     )
+
+
+def _level(record: Record) -> str:
+    names = [each.condition.name for each in record.verified.proofs if each.condition.level]
+    if not (record.level and names):
+        return ""
+    verdict = "so it is met" if record.level <= 1 else "so it is not proved as it stands"
+    return f"{record.level:.5g} for {names[0]}, which was minimized. The limit is at 1, {verdict}."
 
 
 def _ties(record: Record) -> str:
