@@ -93,14 +93,24 @@ def enclosure(lft: Lft, low: Array, high: Array) -> AffineLoop | None:
     out the reciprocals. Each entry (i, j) of what P has beyond its terms of first order is one more
     parameter, numbered q + i ports + j. The result is None if those entries have no bound.
     """
-    owners, ports, q = lft.blocks.owners, len(lft.blocks.owners), lft.blocks.parameters
+    owners, ports, q, n = (
+        lft.blocks.owners,
+        len(lft.blocks.owners),
+        lft.blocks.parameters,
+        lft.loop.X.shape[0],
+    )
     centre, into, out, feedthrough = _open(lft.loop, ports)
     sizes, into_sizes, out_sizes, feedthrough_sizes = _open(lft.sizes, ports)
+    error = lft.error + (ports + 8) * EPS
+    if not (feedthrough.nnz or feedthrough_sizes.nnz):
+        middle, slope = (scaled(into, columns=each[owners] / 2) for each in (high + low, high - low))
+        slack = error * (sizes + 4 * into_sizes @ out_sizes)
+        return AffineLoop(n, centre + middle @ out, Dyads(slope, out.T.tocsr(), owners), slack)
     d, identity = feedthrough.diagonal(), sparse.eye_array(ports, format="csr")
     if (reciprocals := _reciprocals(d, owners, low, high)) is None:
         return None
     middle, slope, rest, largest = (sparse.diags_array(each, format="csr") for each in reciprocals)
-    N, error = feedthrough - sparse.diags_array(d), lft.error + (ports + 8) * EPS
+    N = feedthrough - sparse.diags_array(d)
     L, gain = _series(middle @ N), _series(largest @ (abs(N) + error * feedthrough_sizes))
     if L is None or gain is None:
         return None
@@ -120,7 +130,7 @@ def enclosure(lft: Lft, low: Array, high: Array) -> AffineLoop | None:
         join([[(R @ out).T, out[j].T]]),
         np.r_[owners, q + i * ports + j],
     )
-    return AffineLoop(lft.loop.X.shape[0], centre + into @ P0 @ out, dyads, slack)
+    return AffineLoop(n, centre + into @ P0 @ out, dyads, slack)
 
 
 def origins(lft: Lft, parameters: Array) -> Array:

@@ -19,6 +19,7 @@ from ..._loop.sets import NOMINAL, BoxSet, ScenarioSet, VertexSet
 from ..._loop.task import Task
 from ..._measure.regions import Place, nominal_place, own_regions
 from ..._measure.worst import sample_points
+from ..._prove.expansion import has_many_parameters
 from ..._read.problem import Problem
 from ..._read.weights import missing_weight
 from ...conic import Solution, Status
@@ -387,6 +388,9 @@ def _cause(stuck: Stuck, task: Task) -> tuple[str, str]:
 def _own_plants(problem: Problem) -> list[Place]:
     """Return the nominal plant, and some corners that are the user's own."""
     count, places = int(min(WORK / problem.task.plant.order**3, VERTICES)), [nominal_place(problem)]
+    if problem.constant and has_many_parameters(problem.task.plants):
+        # A few dozen of so many corners tell no more than the lowest and the highest.
+        count = min(count, 3)
     for region in own_regions(problem) if count >= 3 else ():
         places += [Place(region, point) for point in sample_points(region, count - 1, 0)[0]]
     return places[:count]
