@@ -112,7 +112,7 @@ def _exact(G: Model, delays: Any) -> Model:
         # A vector of delays is a row, whichever way G lies.
         index = np.arange(given.noutputs * given.ninputs).reshape(given.shape)
         index = _fitted(index.squeeze() if 1 in G.shape or index.size == 1 else index, G)
-        nodes = [scalars.get(divmod(k, given.ninputs), ex.constant(0.0)) for k in index.ravel().tolist()]
+        nodes = [scalars.get(divmod(k, given.ninputs), ex.ZERO) for k in index.ravel().tolist()]
         factors = [transfer(delay(joined(node, [given]))) for node in nodes]
         operands = [G, given]
     else:

@@ -246,12 +246,10 @@ class Model:
             raise ControlDimension(
                 f"models with (outputs, inputs) = {shape} and {other.shape} cannot be added"
             )
-        nodes = [
-            transfer(each)
-            if each.shape == shape
-            else ex.multiplied(transfer(each), ex.constant(np.ones(shape)))
-            for each in terms
-        ]
+        # A scalar adds to each entry. The 0 with which a sum starts must not fill a matrix for that.
+        nodes = [transfer(each) for each in terms if each.shape == shape]
+        scalars = [transfer(each) for each in terms if each.shape != shape]
+        nodes += [ex.multiplied(each, ex.constant(np.ones(shape))) for each in scalars if each != ex.ZERO]
         named = [parts_of(each) for each in terms if each.shape == shape]
         inputs, outputs = named[0].inputs or named[-1].inputs, named[0].outputs or named[-1].outputs
         return joined(ex.added(nodes), terms, inputs, outputs)
@@ -443,17 +441,15 @@ def as_model(value: Any, name: str) -> Model:
         return _from_system(value, name)
     if isinstance(value, float | int):
         return Model(Parts(ex.scalar([], real_number(value, name)), {}))
-    is_nested = isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object)
-    entries = entries_of(value, name) if is_nested else value
     symbolic = {}
-    if is_nested:
-        for k, entry in enumerate(entries.ravel().tolist()):
-            if isinstance(entry, Model | StateSpace | TransferFunction):
-                symbolic[divmod(k, entries.shape[-1])] = as_model(entry, name)
-                entries.flat[k] = 0
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype == object):
+        value, kinds = _rows(value, name), (Model, StateSpace, TransferFunction)
+        for i, row in enumerate(value):
+            for j in [j for j, entry in enumerate(row) if isinstance(entry, kinds)]:
+                symbolic[i, j], row[j] = as_model(row[j], name), 0
         if any(each.shape != (1, 1) for each in symbolic.values()):
             raise ControlDimension(f"{name} has an entry that is a matrix; join matrices with block")
-    numbers = np.atleast_2d(finite(entries, name))
+    numbers = np.atleast_2d(finite(value, name))
     if numbers.ndim > 2:
         raise ControlDimension(f"{name} has shape {numbers.shape}; give a matrix")
     placed = [(0, 0, ex.constant(numbers)), *((*at, transfer(each)) for at, each in symbolic.items())]
@@ -524,17 +520,16 @@ def _from_system(system: StateSpace | TransferFunction, name: str) -> Model:
     return Model(Parts(ex.assembled(shape, elements), {}, system.dt, inputs, outputs))
 
 
-def entries_of(value: Any, name: str) -> Array:
-    """Return a copy of nested lists as an array of objects, without looking into the systems among them."""
-    rows = value.tolist() if isinstance(value, np.ndarray) else value
-    if not isinstance(rows, list | tuple):
-        rows = [rows]
-    if not any(isinstance(row, list | tuple | np.ndarray) for row in rows):
-        rows = [rows]
-    if any(not isinstance(row, list | tuple | np.ndarray) or len(row) != len(rows[0]) for row in rows):
+def _rows(value: Any, name: str) -> list[list[Any]]:
+    """Return a copy of a matrix of objects as lists. A vector is one row."""
+    rows, lists = value.tolist() if isinstance(value, np.ndarray) else value, (list, tuple, np.ndarray)
+    if not isinstance(rows, lists):
+        return [[rows]]
+    if not any(isinstance(row, lists) for row in rows):
+        return [list(rows)]
+    if not all(isinstance(row, lists) for row in rows):
         raise ControlDimension(f"{name} has rows of different lengths; give a rectangular array")
-    flat = np.fromiter((entry for row in rows for entry in row), dtype=object)
-    return flat.reshape(len(rows), len(rows[0]))
+    return [list(row) for row in rows]
 
 
 def _own_names(labels: list[str], stem: str) -> tuple[str, ...] | None:

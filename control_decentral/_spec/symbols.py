@@ -213,7 +213,7 @@ def ss(A: Any, B: Any, C: Any, D: Any, dt: Any = 0, **names: Any) -> Model:
     if b.noutputs == 1 and b.ninputs == n > 1:
         b = _matrix([[b[0, k]] for k in range(n)], "B", dt)
     shape = (c.noutputs, b.ninputs)
-    if d.shape == (1, 1) and transfer(d) == ex.constant(0.0):
+    if d.shape == (1, 1) and transfer(d) == ex.ZERO:
         d = d * np.zeros(shape)
     wanted = ((n, n), (n, shape[1]), (shape[0], n), shape)
     for name, each, size in zip(given, (a, b, c, d), wanted, strict=True):

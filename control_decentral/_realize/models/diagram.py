@@ -16,8 +16,9 @@ from ..._base.memory import TooLargeError
 from .expression import CANCELLED, VARIABLE, Node, collected, parameters_of
 from .reduction import System
 
-#: The most integrators, parameters and delays that a model may have as it is written, before any is shared.
-MOST_WRITTEN = 10_000
+#: The most states, parameters and delays of a model as it is written, before any is shared. Its dense matrix
+#: then takes 200 MB.
+MOST_BLOCKS = 5000
 #: A signal that is differentiated more often than this lies in a loop whose gain is improper.
 _MOST_DERIVATIVES = 100
 
@@ -62,8 +63,8 @@ class Diagram:
         """Add a block, and return its output."""
         self._count += isinstance(kind, Node)
         # Each block may bring a few unknowns, as the states of a StateSpace do.
-        if self._count > MOST_WRITTEN or len(self._kinds) > self._inputs + 4 * MOST_WRITTEN:
-            raise too_large(MOST_WRITTEN)
+        if self._count > MOST_BLOCKS or len(self._kinds) > self._inputs + 4 * MOST_BLOCKS:
+            raise too_large()
         self._kinds.append(kind)
         self._feeds.append(feed)
         self._orders.append(0)
@@ -152,11 +153,11 @@ def strong_components(graph: Matrix) -> list[Array]:
     return [groups[label] for label in TopologicalSorter(earlier).static_order()]
 
 
-def too_large(limit: int) -> TooLargeError:
+def too_large() -> TooLargeError:
     """Return the refusal of a model with too many blocks."""
     return TooLargeError(
-        f"the model has more than {limit:,} blocks, which is the limit: each state, each delay and each "
-        "occurrence of a parameter is one; simplify it, or fix some parameters"
+        f"the model has more than {MOST_BLOCKS:,} blocks, which is the limit: each state, each delay and "
+        "each occurrence of a parameter is one; simplify it, or fix some parameters"
     )
 
 

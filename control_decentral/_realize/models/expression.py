@@ -208,6 +208,7 @@ class Inverse(Node):
 
 
 VARIABLE = Variable()
+ZERO = Table((1, 1), {})
 
 
 def total(terms: Sequence[float]) -> float:

@@ -33,12 +33,14 @@ def hidden_pole(realization: Realization, discrete: bool) -> complex | None:
         return None
     A, B, C = (sparse.csr_array(each) for each in realization[:3])
     loops = [group for group in strong_components(A) if len(group) > 1]
+    tried = set[complex]()
     for theta in _points(realization):
         times = blocks.times(theta)
         cut = np.r_[np.ones(order), theta[blocks.owners], 0 * times]
         for pole in _lasting_poles(sparse.csr_array(A * cut[:, None]), order, discrete):
-            if pole.real * times.sum() > _UNDERFLOW:
+            if pole in tried or pole.real * times.sum() > _UNDERFLOW:
                 continue
+            tried.add(pole)
             # An integrator obeys pole p = q, and any other block p = gain q.
             left = sparse.diags_array(np.r_[np.full(order, pole), np.ones(blocks.size)])
             gains = np.r_[np.ones(order), theta[blocks.owners], np.exp(-pole * times)][:, None]

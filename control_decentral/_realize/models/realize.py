@@ -1,6 +1,6 @@
 """From an expression to a Realization and back, and to its response."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import Any
 
@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 from ..._base.arrays import Array
 from ..._loop.lft import FIXED, Blocks, Delay
 from ..._loop.realization import Parameter, Realization
-from .diagram import RealizationError, too_large
+from .diagram import MOST_BLOCKS, RealizationError, too_large
 from .expression import (
     VARIABLE,
     DeadTime,
@@ -31,8 +31,8 @@ from .reduction import System
 from .sampling import sampled
 from .wiring import Layout, highest_derivative, wired
 
-#: The most states and ports of a realization. Its dense matrix then takes 128 MB.
-MOST_BLOCKS = 4000
+#: Up to this many blocks, all layouts are compared. A larger model takes the first that serves.
+_MOST_COMPARED = 200
 #: How far a number of samples may be from a whole one, relative to its size.
 _WHOLE = 1e-9
 #: Up to this many blocks, a response is found by dense solves.
@@ -65,12 +65,12 @@ def realized(node: Node, parameters: Sequence[Parameter], dt: Any) -> Realizatio
 
 def realized_samples(realization: Realization, dt: float) -> Realization:
     """Return the exact samples of a realization without parameters, behind a zero-order hold."""
-    return _realization(_candidates(sampled(realization, dt))[0], (), 0)
+    return _realization(next(_candidates(sampled(realization, dt))), (), 0)
 
 
 def realized_with_states(matrix: Node, order: int, parameters: Sequence[Parameter]) -> Realization:
     """Return the realization of [[A, B], [C, D]], whose first `order` rows and columns stay its states."""
-    result = _realization(_candidates(matrix)[0], parameters, order)
+    result = _realization(next(_candidates(matrix)), parameters, order)
     require_well_posed(result)
     return result
 
@@ -167,9 +167,9 @@ def _in_samples(node: Node, dt: Any) -> Node:
     return substituted(node, replacements) if replacements else node
 
 
-def _candidates(node: Node) -> list[System]:
-    """Return the proper systems that the layouts give, the smallest first."""
-    found, degrees = [], dict[Node, int]()
+def _candidates(node: Node) -> Iterator[System]:
+    """Yield the proper systems that the layouts give, the smallest first."""
+    found, degrees = list[System](), dict[Node, int]()
     is_mixed = node.is_dynamic and len(node.atoms) > 1
     for poles_first, transposed in product((False, True)[: 1 + is_mixed], (False, True)):
         system = wired(node, Layout(transposed, poles_first), degrees)
@@ -177,14 +177,16 @@ def _candidates(node: Node) -> list[System]:
         if not highest_derivative(system, inputs):
             system = System(system.matrix[:, : len(system.kinds) + inputs], system.kinds)
             found.append(system.dual if transposed else system)
-    return sorted(found, key=lambda each: len(each.kinds))
+            if len(found) == 1 and len(system.kinds) > _MOST_COMPARED:
+                yield found.pop()
+    yield from sorted(found, key=lambda each: len(each.kinds))
 
 
 def _realization(system: System, parameters: Sequence[Parameter], order: int) -> Realization:
     """Sort the blocks. The first `order` inputs and outputs become states too."""
     kinds, index = system.kinds, {each.name: k for k, each in enumerate(parameters)}
     if len(kinds) + order > MOST_BLOCKS:
-        raise too_large(MOST_BLOCKS)
+        raise too_large()
     ports = sorted(
         (index[kind.parameter.name], k) for k, kind in enumerate(kinds) if isinstance(kind, Symbol)
     )

@@ -6,7 +6,6 @@ done by elimination, in which a number counts as zero only beside the terms that
 decision depends on units, and the blocks that stay keep their coordinates.
 """
 
-from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.linalg import spsolve
 
-from ..._base.arrays import Array, Matrix
+from ..._base.arrays import Array, Matrix, to_dense
 from .expression import CANCELLED, VARIABLE, Node
 
 #: Norms balance a system up to this many blocks. The logarithms alone serve a larger one.
@@ -51,30 +50,35 @@ class Span:
 
     def __init__(self, size: int, most: int) -> None:
         self._vectors = np.zeros((min(size, most), size))
-        self.pivots: list[int] = []
+        self._pivots, self.rank = np.zeros(len(self._vectors), dtype=int), 0
 
     @property
     def basis(self) -> Array:
         """The vectors, as rows."""
-        return self._vectors[: len(self.pivots)]
+        return self._vectors[: self.rank]
+
+    @property
+    def pivots(self) -> Array:
+        """The pivot of each vector."""
+        return self._pivots[: self.rank]
 
     def add(self, vector: Array, sizes: Array) -> Array | None:
         """Take in a vector whose entries were summed from terms of these sizes. Return what is new of it."""
-        weights = vector[self.pivots]
-        used = np.flatnonzero(weights)
-        basis = self._vectors[used]
-        rest = flushed(vector - weights[used] @ basis, sizes + sizes[self.pivots][used] @ abs(basis))
+        used, rest = vector[self.pivots].nonzero()[0], vector
+        if len(used):
+            basis, at = self._vectors[used], self._pivots[used]
+            rest = flushed(vector - vector[at] @ basis, sizes + sizes[at] @ abs(basis))
         if not rest.any():
             return None
         pivot = int(abs(rest).argmax())
-        rest /= rest[pivot]
-        touched = np.flatnonzero(self.basis[:, pivot])
+        rest = rest / rest[pivot]
+        touched = self.basis[:, pivot].nonzero()[0]
         if len(touched):
             part = np.ix_(touched, np.flatnonzero(rest))
             change = np.outer(self._vectors[touched, pivot], rest[rest != 0])
             self._vectors[part] = flushed(self._vectors[part] - change, abs(change))
-        self._vectors[len(self.pivots)] = rest
-        self.pivots.append(pivot)
+        self._vectors[self.rank], self._pivots[self.rank] = rest, pivot
+        self.rank += 1
         return rest
 
 
@@ -132,20 +136,21 @@ def _reached(system: System) -> System:
     members = [np.flatnonzero(label_of == label) for label in labels.values()]
     spans, is_open = [Span(len(each), len(each)) for each in members], np.ones(len(members), dtype=bool)
     feeds = matrix[:n]
-    magnitudes, waiting = abs(feeds), deque((np.array([j]), np.ones(1)) for j in range(n, matrix.shape[1]))
-    while waiting and is_open.any():
-        places, values = waiting.popleft()
-        source = np.zeros(matrix.shape[1])
-        source[places] = values
-        sizes = magnitudes @ abs(source)
-        image = flushed(feeds @ source, sizes)
-        touched = np.unique(label_of[image != 0])
-        for label in touched[is_open[touched]]:
-            own = members[label]
-            new = spans[label].add(image[own], sizes[own])
-            if new is not None:
-                waiting.append((own, new))
-                is_open[label] = len(spans[label].pivots) < len(own)
+    magnitudes, sources = abs(feeds), [(np.array([j]), np.ones(1)) for j in range(n, matrix.shape[1])]
+    while sources and is_open.any():
+        places, values = map(np.concatenate, zip(*sources, strict=True))
+        starts = np.cumsum([0, *(len(each) for each, _ in sources)])
+        frontier = sparse.csc_array((values, places, starts), (matrix.shape[1], len(sources)))
+        # One vector is faster dense.
+        frontier = frontier.toarray() if len(sources) == 1 else frontier
+        sizes, sources = to_dense(magnitudes @ abs(frontier)).T, []
+        for image, size in zip(flushed(to_dense(feeds @ frontier).T, sizes), sizes, strict=True):
+            for label in set(label_of[image != 0].tolist()):
+                own = members[label]
+                new = spans[label].add(image[own], size[own]) if is_open[label] else None
+                if new is not None:
+                    sources.append((own[new != 0], new[new != 0]))
+                    is_open[label] = spans[label].rank < len(own)
     return _restricted(system, members, spans) if is_open.any() else system
 
 

@@ -15,7 +15,7 @@ from scipy.linalg import expm
 
 from ..._base.arrays import Array
 from ..._loop.realization import Realization
-from .diagram import MOST_WRITTEN, RealizationError, strong_components, too_large
+from .diagram import MOST_BLOCKS, RealizationError, strong_components, too_large
 from .expression import VARIABLE, Node, Table, closed, collected, diagonal, scalar
 
 #: Times that agree to this many decimals of a period are equal, so that rounding adds no sample.
@@ -67,8 +67,8 @@ class _History:
                 terms += [(_older(at, self._delays[port]), weight * c) for at, c in self.row(column).items()]
             else:
                 terms.append(((column, 0.0), weight))
-        if len(terms) > MOST_WRITTEN:
-            raise too_large(MOST_WRITTEN)
+        if len(terms) > MOST_BLOCKS:
+            raise too_large()
         return collected(terms)
 
     def _sample(self, past: Past) -> dict[Past, float]:
@@ -97,8 +97,8 @@ class _History:
             new = {_older(at, age) for at in self.row(column)} - found
             found |= new
             waiting += [at for at in new if at[0] < self._order]
-            if len(found) > MOST_WRITTEN // 4:
-                raise too_large(MOST_WRITTEN // 4)
+            if len(found) > MOST_BLOCKS:
+                raise too_large()
         states = {at for at in found if at[0] < self._order}
         return tuple(sorted(states)), tuple(sorted(found - states))
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.arrays import Array
-from .diagram import MOST_WRITTEN, Diagram, Signal, Unknown, combined, too_large
+from .diagram import MOST_BLOCKS, Diagram, Signal, Unknown, combined, too_large
 from .expression import (
     VARIABLE,
     DeadTime,
@@ -174,8 +174,8 @@ class _Wiring:
 
     def _steps(self, monomial: Monomial, sharing: Callable[[Node, int], tuple[int, int, int]]) -> list[_Step]:
         """Return the factors of a term in their order, from the input to the output."""
-        if sum(abs(power) for _, power in monomial) > MOST_WRITTEN:
-            raise too_large(MOST_WRITTEN)
+        if sum(abs(power) for _, power in monomial) > MOST_BLOCKS:
+            raise too_large()
         left, steps = dict(monomial), []
         for factor, power in monomial:
             if isinstance(factor, Table) and power < 0 and sharing(factor, -1)[2] == 1:
@@ -216,6 +216,9 @@ class _Wiring:
         is_dynamic = step.factor.is_dynamic
         if is_dynamic and self._layout.poles_first:
             return -3, -terms
+        if terms == 1 and isinstance(step.factor, Series):
+            # An element of a system in state space shares its states with the others of its column.
+            return -1, 0
         if terms == 1:
             return 0, is_dynamic, not isinstance(step.factor, DeadTime)
         side = 1 if across > down else -1
@@ -301,7 +304,7 @@ def _rank_ones(entries: Entries) -> list[tuple[Signal, Signal]]:
     span = Span(len(rows), len(columns))
     for column in matrix.T:
         span.add(column, abs(column))
-    if len(span.pivots) == len(columns):
+    if span.rank == len(columns):
         pairs = zip(matrix.T, np.eye(len(columns)), strict=True)
     else:
         pairs = zip(span.basis, matrix[span.pivots], strict=True)
