@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._base.workers import results
+from .._loop.lft import Lft
 from .cells import CellInequality
 from .expansion import ExpansionInequality, Outcome
+from .integral.bound import Integrator
 
 
 class Ledger:
@@ -17,6 +19,16 @@ class Ledger:
     def __init__(self) -> None:
         self._passed: set[bytes] = set()
         self._variances: dict[bytes, float] = {}
+        self._integrators: dict[tuple[Any, ...], Integrator] = {}
+
+    def integrator(self, lft: Lft) -> Integrator:
+        """Return what bounds the integrals of an LFT, and remembers the bounds."""
+        whole, errors = lft.balanced()
+        shape = whole.shape, lft.loop.X.shape, lft.discrete, lft.blocks.parameters, lft.blocks.delays
+        key = whole.tobytes(), errors.tobytes(), lft.blocks.owners.tobytes(), shape
+        if key not in self._integrators:
+            self._integrators[key] = Integrator(lft)
+        return self._integrators[key]
 
     def expanded(
         self, cell: ExpansionInequality, executor: Any, report: Callable[[int, int], None]

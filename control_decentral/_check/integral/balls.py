@@ -1,6 +1,6 @@
 """Stacks of complex matrices with a bound on each entry's error (Rump, "Verification methods", 2010).
 
-NaN stands for a matrix about which nothing is known.
+NaN or inf stands for a matrix about which nothing is known.
 """
 
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from ..._loop.response import solved
 from ..definite import EPS
 
 #: A Neumann series is given up after this many squarings. It is summed once its blocks shrink by the second.
-SQUARINGS, SHRINKING = 7, 0.3
+SQUARINGS, SHRINKING = 6, 0.3
 
 
 @dataclass(frozen=True)
@@ -60,35 +60,55 @@ class Ball:
 
         The result has the same outputs, and u in the place of p.
         """
-        ports = gains.centre.shape[1]
-        through, identity = self[..., :ports] * gains[:, None], np.eye(ports)
-        difference = identity - through.centre[:, :ports]
-        inverse = solved(difference, identity)
-        size, error = abs(inverse), through.radius[:, :ports] + _rounding(ports) * abs(difference)
-        defect = abs(identity - inverse @ difference) + size @ error
-        top = Ball(inverse, neumann_sum(defect) @ size) @ self[..., :ports, :]
-        bottom = self[..., ports:, :] + through[:, ports:] @ top
-        return Ball(np.hstack([top.centre, bottom.centre]), np.hstack([top.radius, bottom.radius]))
+        k, g = gains.centre.shape[1], gains.centre[:, None]
+        through = self.centre[..., :k] * g
+        top = solved(np.eye(k) - through[:, :k], self.centre[..., :k, :] + np.zeros((len(g), 1, 1)))
+        centre = self.centre + through @ top
+        residual, centre[:, :k] = abs(centre[:, :k] - top), top
+        # With the true numbers, H + through top is within `errors` of the centre.
+        slack, largest = self.radius + _rounding(k) * self.modulus, self.largest[..., :k]
+        spread, size = largest * gains.radius[:, None], gains.modulus[:, None]
+        errors = slack + (slack[..., :k] * size + spread) @ abs(top)
+        errors[:, :k] += residual
+        # So the true I - through, times I + top g, is within `defect` of I.
+        defect, inverse = errors[:, :k, :k] * size + spread[:, :k], np.eye(k) + top[:, :, :k] * g
+        moved = (abs(inverse) + _rounding(k) * np.eye(k)) @ _amplified(defect, errors[:, :k])
+        errors[:, :k] = moved
+        errors[:, k:] += (largest[..., k:, :] * size + spread[:, k:]) @ moved
+        return Ball(centre, errors)
+
+
+def _amplified(E: Array, right: Array) -> Array:
+    """Bound inv(I - E) right. Where E is mere rounding, norms do."""
+    sums = E @ np.ones((E.shape[-1], 1))
+    result = right + 2 * sums * (np.ones((1, E.shape[-1])) @ right)
+    if (large := ~(sums < 1e-8).all(axis=(1, 2))).any():
+        result[large] = right[large] + neumann_sum(E[large]) @ right[large]
+    return result
 
 
 def neumann_sum(E: Array) -> Array:
-    """Bound E + E^2 + ... for a nonnegative stack; NaN unless that shows a spectral radius under 1.
+    """Bound E + E^2 + ... for a nonnegative stack; not finite unless that shows a spectral radius under 1.
 
     Let S be the sum of the powers below P, with I. If P S <= k S, the rest is at most P S / (1 - k). Nothing
     is subtracted, so the smallest entries keep their digits, whatever the units.
     """
-    result, left = np.full(E.shape, np.nan), np.arange(len(E))
-    total, power, identity = E, E @ E, np.eye(E.shape[-1])
+    result, left, identity = np.full(E.shape, np.nan), np.arange(len(E)), np.eye(E.shape[-1])
+    power = E @ E
+    total, power = E + power + power @ E, power @ power
     for _ in range(SQUARINGS):
         block = power + power @ total
         done = (block <= SHRINKING * (total + identity)).all(axis=(1, 2))
-        result[left[done]] = (total + block / (1 - SHRINKING))[done]
+        summed = total + block / (1 - SHRINKING)
+        if len(left) == len(E) and done.all():
+            return summed
+        result[left[done]] = summed[done]
         going = ~done & (power.diagonal(0, 1, 2) < 1).all(axis=1)
         if not going.any():
             break
         left, total, power = left[going], (total + block)[going], power[going]
         power = power @ power
-    return np.where(result < np.inf, result, np.nan)
+    return result
 
 
 def _rounding(terms: int) -> float:

@@ -5,7 +5,7 @@ on that cell or on one around it, so cells share the work on frequencies that ma
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from ..._base.arrays import Array
 from ..._loop.lft import Lft
 from ..._loop.response import BATCH
 from .expansion import Expansion, Quadratic, expanded
-from .panels import ORDER, Cell, Spectrum, nodes_of
+from .panels import ORDER, Cell, Nodes, Response, Spectrum, nodes_of
 
 #: In place of a disc's cell, this marks a coarse panel.
 COARSE = -1
@@ -46,70 +46,96 @@ class Partition(NamedTuple):
 
 
 class Integrator:
-    """Bounds sums over panels, on the cells of one LFT."""
+    """Bounds sums over panels for one LFT. It remembers them, so a check repeats nothing of a search."""
 
     def __init__(self, lft: Lft) -> None:
-        self.spectrum, count = Spectrum(lft), lft.blocks.parameters
-        self.cells, self.end = [Cell(np.zeros(count), np.ones(count))], np.pi if lft.discrete else np.inf
-        self.owned = 1.0 * (self.spectrum.owners[:, None] == np.arange(count))
+        self.lft, self.spectrum = lft, Spectrum(lft)
+        self.owned = 1.0 * (self.spectrum.owners[:, None] == np.arange(lft.blocks.parameters))
         #: How many panels to take at once.
         self.batch = max(1, BATCH // (ORDER * self.spectrum.whole.centre.size))
-        self._errors: dict[tuple[int, float, float], float] = {}
+        self._errors: dict[tuple[bytes, float, float], float] = {}
+        self._sums: dict[tuple[bytes, bytes, bytes], tuple[Quadratic, Array]] = {}
+        # The expansions on the latest cell, and the first node of each panel among them.
+        self._latest, self._expansions, self._firsts = b"", list[Expansion](), dict[tuple[Any, ...], int]()
 
-    def start(self, cell: Cell) -> None:
-        """Forget all cells, and take this one for the first."""
-        self.cells, self._errors = [cell], {}
+    def expand(self, cell: Cell, ends: Array, fine: Array) -> tuple[Nodes, Response, Expansion]:
+        """Expand the density at the nodes of a batch of panels."""
+        if cell.key != self._latest:
+            self._latest, self._expansions, self._firsts = cell.key, [], {}
+        nodes, held = nodes_of(ends, fine), sum(len(each.value) for each in self._expansions)
+        response = self.spectrum.response(cell, nodes)
+        self._expansions.append(expanded(response, nodes.weight))
+        firsts = held + np.searchsorted(nodes.panel, np.arange(len(ends)))
+        self._firsts.update(zip(_names(ends, fine), firsts.tolist(), strict=True))
+        return nodes, response, self._expansions[-1]
 
-    def halve(self, cell: int, parameter: int) -> None:
-        """Add the two halves of a cell."""
-        self.cells += [self.cells[cell].half(parameter, side) for side in (-1, 1)]
-
-    def expansion(self, cell: Cell, ends: Array, fine: Array, pause: Callable[[], object]) -> Expansion:
-        """Expand the density at the nodes of some panels."""
-        parts = []
-        for start in range(0, len(ends), self.batch):
-            pause()
-            nodes = nodes_of(ends[start : start + self.batch], fine[start : start + self.batch])
-            parts.append(expanded(self.spectrum.response(cell, nodes), nodes.weight))
-        return joined(parts)
-
-    def gauss_errors(self, ends: Array, discs: Array, pause: Callable[[], object]) -> Array:
-        """Bound the error of each panel's rule. A coarse panel has none."""
-        keys = list(zip(discs.tolist(), *ends.T.tolist(), strict=True))
-        new = np.array([key[0] != COARSE and key not in self._errors for key in keys], bool)
-        for cell in np.unique(discs[new]):
-            own = np.flatnonzero(new & (discs == cell))
-            for part in np.split(own, range(self.batch, len(own), self.batch)):
+    def summed(
+        self, cell: Cell, ends: Array, fine: Array, pause: Callable[[], object]
+    ) -> tuple[Quadratic, Array]:
+        """Return `Expansion.summed` for the nodes of some panels."""
+        if (key := (cell.key, ends.tobytes(), fine.tobytes())) not in self._sums:
+            names = _names(ends, fine)
+            new = np.flatnonzero([cell.key != self._latest or each not in self._firsts for each in names])
+            for start in range(0, len(new), self.batch):
                 pause()
-                errors = self.spectrum.gauss_errors(self.cells[cell], ends[part])
-                self._errors.update(zip((keys[index] for index in part), errors.tolist(), strict=True))
-        return np.array([0.0 if key[0] == COARSE else self._errors[key] for key in keys])
+                self.expand(cell, *(each[new[start : start + self.batch]] for each in (ends, fine)))
+            rows = np.array([self._firsts[each] for each in names])[:, None] + np.arange(ORDER)
+            self._expansions = [_joined(self._expansions)]
+            nodes = self._expansions[0].pick(rows[fine[:, None] | (np.arange(ORDER) == 0)])
+            self._sums[key] = nodes.summed(self.owned)
+        return self._sums[key]
 
-    def total(self, cell: int, pieces: Sequence[Piece], bounds: Sequence[Quadratic]) -> Quadratic:
-        """Add up the bounds of some pieces, in the t of one cell."""
-        homes = Cell(*map(np.array, zip(*(self.cells[each.cell] for each in pieces), strict=True)))
-        stack = Quadratic(*map(np.array, zip(*bounds, strict=True))).within(homes, self.cells[cell])
-        return Quadratic(*(each.sum(axis=0) for each in stack))
+    def gauss_errors(
+        self, cells: Sequence[Cell], ends: Array, discs: Array, pause: Callable[[], object]
+    ) -> Array:
+        """Bound the error of each panel's rule on the cell that `discs` names. A coarse panel has none."""
+        errors = np.zeros(len(ends))
+        for disc in set(discs.tolist()) - {COARSE}:
+            own, cell = np.flatnonzero(discs == disc), cells[disc].key
+            keys = [(cell, low, high) for low, high in ends[own].tolist()]
+            new = [key for key in keys if key not in self._errors]
+            for start in range(0, len(new), self.batch):
+                pause()
+                part = new[start : start + self.batch]
+                found = self.spectrum.gauss_errors(cells[disc], np.array([key[1:] for key in part]))
+                self._errors.update(zip(part, found.tolist(), strict=True))
+            errors[own] = [self._errors[key] for key in keys]
+        return errors
+
+    def bound(self, cells: Sequence[Cell], piece: Piece, pause: Callable[[], object]) -> Quadratic:
+        """Bound the integral over a piece's panels, in the t of its cell."""
+        bound = self.summed(cells[piece.cell], piece.ends, piece.discs != COARSE, pause)[0]
+        errors = self.gauss_errors(cells, piece.ends, piece.discs, pause)
+        return bound._replace(constant=bound.constant + errors.sum())
 
 
-def joined(parts: Sequence[Expansion]) -> Expansion:
-    """Return the nodes of some expansions as one."""
+def total(cell: Cell, homes: Sequence[Cell], bounds: Sequence[Quadratic]) -> Quadratic:
+    """Add up some bounds, each in the t of its own cell, in the t of a cell within those."""
+    outer, stack = (map(np.array, zip(*each, strict=True)) for each in (homes, bounds))
+    return Quadratic(*(each.sum(axis=0) for each in Quadratic(*stack).within(Cell(*outer), cell)))
+
+
+def _names(ends: Array, fine: Array) -> list[tuple[Any, ...]]:
+    return list(zip(*ends.T.tolist(), fine.tolist(), strict=True))
+
+
+def _joined(parts: Sequence[Expansion]) -> Expansion:
     return parts[0] if len(parts) == 1 else Expansion(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def bounds_integral(
-    lft: Lft, partition: Partition, start: float = 0.0, pause: Callable[[], object] = bool
+    integrator: Integrator, partition: Partition, start: float = 0.0, pause: Callable[[], object] = bool
 ) -> bool:
     """Whether a partition proves its bound on the integral from the frequency `start` on.
 
     `pause` is called now and then, and may raise to give up.
     """
-    integrator, pieces = Integrator(lft), partition.pieces
-    cells = integrator.cells
+    lft, pieces = integrator.lft, partition.pieces
+    cells, end = [Cell.whole(lft.blocks.parameters)], np.pi if lft.discrete else np.inf
     for cell, parameter in partition.halvings.tolist():
         if not (0 <= cell < len(cells) and 0 <= parameter < lft.blocks.parameters):
             return False
-        integrator.halve(cell, parameter)
+        cells += cells[cell].halves(parameter)
     leaves = np.setdiff1d(np.arange(len(cells)), partition.halvings[:, 0]).tolist()
     every = Cell(*map(np.array, zip(*cells, strict=True)))
     if lft.has_feedthrough or len(leaves) != len(partition.leaves) or (every.radius < THINNEST).any():
@@ -117,23 +143,17 @@ def bounds_integral(
     if not all(_is_sound(each, every) for each in pieces):
         return False
 
-    bounds = []
-    for cell, ends, discs in pieces:
-        expansion = integrator.expansion(cells[cell], ends, discs != COARSE, pause)
-        bound = expansion.summed(integrator.owned)[0]
-        bounds.append(
-            bound._replace(constant=bound.constant + integrator.gauss_errors(ends, discs, pause).sum())
-        )
+    bounds = [integrator.bound(cells, each, pause) for each in pieces]
     for cell, used in zip(leaves, partition.leaves, strict=True):
         pause()
         if not len(used) or not ((used >= 0) & (used < len(pieces))).all():
             return False
         own = [pieces[index] for index in used]
-        if not _tile(own, start, integrator.end) or not _hold(
-            every, np.array([each.cell for each in own]), cell
-        ):
+        homes = [each.cell for each in own]
+        if not _tile(own, start, end) or not _hold(every, np.array(homes), cell):
             return False
-        if not integrator.total(cell, own, [bounds[index] for index in used]).highest() <= partition.bound:
+        summed = total(cells[cell], [cells[each] for each in homes], [bounds[index] for index in used])
+        if not summed.highest() <= partition.bound:
             return False
     return True
 

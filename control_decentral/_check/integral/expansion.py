@@ -92,15 +92,15 @@ class Expansion(NamedTuple):
 
     def summed(self, owned: Array) -> tuple[Quadratic, Array]:
         """Return the bound, and what each parameter adds to its rest. `owned` marks whose each port is."""
-        (count, ports, inputs), M, B = self.B.shape, self.M, self.B
+        count, ports, inputs = self.B.shape
         # The coefficient of d_a d_b d_c is 2 Re (TC_a M_ab + conj(B_a) P_ab) . (M_bc B_c), summed over nodes.
-        left = M.transpose(2, 1, 0)[..., None] * self.TC.transpose(2, 0, 1)
-        left += self.P.transpose(2, 1, 0)[..., None] * B.conj().transpose(1, 0, 2)
-        right = M.conj().transpose(1, 2, 0)[..., None] * B.conj().transpose(1, 0, 2)
-        left, right = (
-            np.ascontiguousarray(each).reshape(ports, ports, count * inputs).view(float)
-            for each in (left, right)
+        M, B, TC, P = (
+            np.moveaxis(each, 0, -1).copy() for each in (self.M, self.B.conj(), self.TC.mT, self.P.mT)
         )
+        left = np.multiply(M.swapaxes(0, 1)[:, :, None], TC, order="C")
+        left += P[:, :, None] * B
+        right = M.conj()[:, :, None] * B
+        left, right = (each.reshape(ports, ports, inputs * count).view(float) for each in (left, right))
         cubic = np.tensordot(owned, owned.T @ (left @ right.mT) @ owned, (0, 0))
         cubic = cubic + cubic.mT
         cubic = (cubic + cubic.transpose(1, 0, 2) + cubic.transpose(2, 1, 0)) / 3

@@ -31,12 +31,20 @@ class Cell(NamedTuple):
     centre: Array
     radius: Array
 
-    def half(self, parameter: int, side: int) -> "Cell":
-        """Return the lower half along a parameter if `side` is -1, and the upper one if it is 1."""
-        centre, radius = self.centre.copy(), self.radius.copy()
-        radius[parameter] /= 2
-        centre[parameter] += side * radius[parameter]
-        return Cell(centre, radius)
+    @classmethod
+    def whole(cls, parameters: int) -> "Cell":
+        """Return the box of all the plants."""
+        return cls(np.zeros(parameters), np.ones(parameters))
+
+    @property
+    def key(self) -> bytes:
+        """What tells it from other cells."""
+        return b"cell" + self.centre.tobytes() + self.radius.tobytes()
+
+    def halves(self, parameter: int) -> list["Cell"]:
+        """Return the lower and the upper half along a parameter."""
+        step = self.radius / 2 * (np.arange(len(self.radius)) == parameter)
+        return [Cell(self.centre - step, self.radius - step), Cell(self.centre + step, self.radius - step)]
 
 
 class Nodes(NamedTuple):

@@ -12,7 +12,7 @@ from ..._loop.lft import Lft
 from ..._loop.loops import LoopSet
 from ..checking import REJECTED, Checking, Rejection
 from ..frequency.tiling import Tiling, holds
-from .bound import Partition, bounds_integral
+from .bound import Integrator, Partition, bounds_integral
 from .expansion import ROUNDING
 
 
@@ -46,20 +46,21 @@ def check_integrals(loops: LoopSet, proof: IntegralProof, checking: Checking) ->
     if not lfts or len(lfts) != len(proof.integrals) or not proof.condition.bounds_variance:
         return REJECTED
     for done, (lft, integral) in enumerate(zip(lfts, proof.integrals, strict=True)):
-        if not is_proved(lft, integral, partial(checking.report, done, len(lfts))):
+        integrator = checking.ledger.integrator(lft) if checking.ledger else Integrator(lft)
+        if not is_proved(integrator, integral, partial(checking.report, done, len(lfts))):
             return REJECTED
     return max(map(variance_of, lfts, proof.integrals))
 
 
-def is_proved(lft: Lft, integral: Integral, pause: Callable[[], object] = bool) -> bool:
+def is_proved(integrator: Integrator, integral: Integral, pause: Callable[[], object] = bool) -> bool:
     """Whether all the plants of an LFT are stable, and within `variance_of` this integral."""
-    start = 0.0
+    lft, start = integrator.lft, 0.0
     for end, limit, tiling in integral.bands:
         if not (start < end and holds(lft, PeakGain(limit, band=(start, end)), tiling, pause)):
             return False
         start = end
     is_stable = holds(lft, stable_region(lft.discrete), integral.stability, pause)
-    return is_stable and bounds_integral(lft, integral.partition, start, pause)
+    return is_stable and bounds_integral(integrator, integral.partition, start, pause)
 
 
 def variance_of(lft: Lft, integral: Integral) -> float:

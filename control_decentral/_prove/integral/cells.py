@@ -10,13 +10,13 @@ from ..._base.arrays import Array
 from ..._call.run import OutOfTimeError
 from ..._check.frequency.contour import Contour
 from ..._check.frequency.stability import first_edges, typical_rates
-from ..._check.integral.bound import COARSE, THINNEST, Integrator, Partition, Piece
+from ..._check.integral.bound import COARSE, THINNEST, Integrator, Partition, Piece, total
 from ..._check.integral.expansion import Quadratic
 from ..._check.integral.panels import Cell
 from ..._loop.condition import stable_region
 from ..._loop.lft import Lft
 from ..._measure.delayed_cost import Costliest, costliest
-from .panels import STRONG, UNBOUNDED, Part, Refiner, smallest
+from .panels import STRONG, UNBOUNDED, Part, Refiner, node_counts, smallest
 
 #: The limit on the work, in the units of `Refiner.work`, and the work of one halving.
 WORK, HALVING = 1e7, 400
@@ -48,7 +48,7 @@ class _Leaf(NamedTuple):
 
 
 def search(
-    lft: Lft,
+    integrator: Integrator,
     worst: Costliest,
     target: Callable[[float], float],
     pause: Callable[[], object] = bool,
@@ -60,7 +60,7 @@ def search(
     It ends with what it has when the work is done, when a plant costs more than the target, or when `pause`
     raises an OutOfTimeError. The integral runs from the frequency `start`.
     """
-    tree = _Tree(lft, worst, target, pause, work, start)
+    tree = _Tree(integrator, worst, target, pause, work, start)
     try:
         while tree.step():
             pause()
@@ -70,13 +70,14 @@ def search(
     return Outcome(tree.partition() if tree.bound < np.inf else None, tree.worst)
 
 
-def coupled_edges(lft: Lft) -> Array:
+def coupled_edges(integrator: Integrator) -> Array:
     """Return octaves from zero up to where the parameters' ports hardly feed back any more."""
-    ends = _first_piece(lft, np.zeros(lft.blocks.parameters), 0.0).ends
+    lft, whole = integrator.lft, Cell.whole(integrator.lft.blocks.parameters)
+    ends = _first_piece(lft, whole.centre, 0.0).ends
     # The highest frequencies are left to the cells.
     edges = np.append(ends[:, 0], (ends[-1, 0] + np.pi) / 2) if lft.discrete else ends[:, 0]
     samples = np.linspace(edges[:-1], edges[1:], 9)[1:].T
-    gains = Refiner(lft, Integrator(lft), bool).loop_gains(0, samples.ravel())[0].reshape(samples.shape)
+    gains = Refiner(integrator, whole, bool).loop_gains(0, samples.ravel())[0].reshape(samples.shape)
     return edges[: 2 + np.flatnonzero(~(gains.max(axis=1) < STRONG)).max(initial=-1)]
 
 
@@ -92,27 +93,23 @@ def _first_piece(lft: Lft, point: Array, start: float) -> Piece:
 class _Tree:
     def __init__(
         self,
-        lft: Lft,
+        integrator: Integrator,
         worst: Costliest,
         target: Callable[[float], float],
         pause: Callable[[], object],
         work: float,
         start: float,
     ) -> None:
-        self.lft, self.worst, self._target, self._work = lft, worst, target, work
-        self.integrator, self.halvings = Integrator(lft), list[tuple[int, int]]()
-        self.refiner = Refiner(lft, self.integrator, pause)
-        pieces = [_first_piece(lft, worst.point, start)]
-        if lft.blocks.parameters:
+        self.lft, self.worst, self._target, self._work = integrator.lft, worst, target, work
+        self.refiner = Refiner(integrator, Cell.whole(len(worst.point)), pause)
+        self.cells, self.halvings = self.refiner.cells, list[tuple[int, int]]()
+        pieces = [_first_piece(self.lft, worst.point, start)]
+        if len(worst.point):
             # The panels that suit the worst plant are the start for all.
-            whole = self.integrator.cells[0]
-            self.integrator.start(Cell(worst.point, 0 * worst.point))
-            pieces = [each.piece for each in self.refiner.parts(0, pieces, self.allowed / 3, work / 20)]
-            pieces = [
-                each._replace(discs=np.where(each.discs == COARSE, COARSE, UNBOUNDED)) for each in pieces
-            ]
-            self.integrator.start(whole)
-        self.heap = [self._leaf(0, self.refiner.parts(0, pieces, self.allowed, work / 4), False)]
+            at_worst = Refiner(integrator, Cell(worst.point, 0 * worst.point), pause)
+            ((_, ends, discs),) = (each.piece for each in at_worst.parts(0, pieces, self.allowed, work / 20))
+            pieces = [Piece(0, ends, np.where(discs == COARSE, COARSE, UNBOUNDED))]
+        self.heap = [self._leaf(0, self.refiner.parts(0, pieces, self.allowed, work / 4))]
 
     @property
     def bound(self) -> float:
@@ -132,9 +129,9 @@ class _Tree:
         leaf = self.heap[0]
         if not self.worst.cost <= self.target < self.bound or self.refiner.work > self._work:
             return False
-        box, cells = self.integrator.cells[leaf.cell], self.integrator.cells
-        blame = sum(each.blame * box.radius / cells[each.piece.cell].radius for each in leaf.parts)
-        blame = blame * (box.radius > THINNEST)
+        box, cells = self.cells[leaf.cell], self.cells
+        blame = sum(each.blame / cells[each.piece.cell].radius for each in leaf.parts)
+        blame = blame * box.radius * (box.radius > THINNEST)
         notable = blame > NOTABLE * blame.sum()
         # A half that the present pieces already settle comes for free.
         if (free := notable & self._settles_half(leaf.total)).any():
@@ -158,31 +155,36 @@ class _Tree:
             np.array(self.halvings, int).reshape(-1, 2), tuple(pieces.values()), used, self.bound
         )
 
-    def _leaf(self, cell: int, parts: list[Part], stale: bool) -> _Leaf:
-        total = self.integrator.total(cell, [each.piece for each in parts], [each.bound for each in parts])
-        return _Leaf(-float(total.highest()), cell, parts, total, stale)
+    def _leaf(self, cell: int, parts: list[Part]) -> _Leaf:
+        homes = [self.cells[each.piece.cell] for each in parts]
+        summed = total(self.cells[cell], homes, [each.bound for each in parts])
+        return _Leaf(-float(summed.highest()), cell, parts, summed, False)
 
     def _settles_half(self, total: Quadratic) -> Array:
         """Tell for each parameter whether the bound on its cheaper half is under the target."""
         count = len(total.slopes)
         halves = Cell(-np.diag(total.corner()) / 2, 1 - np.eye(count) / 2)
-        return total.within(Cell(np.zeros(count), np.ones(count)), halves).highest() * LEEWAY < self.target
+        return total.within(Cell.whole(count), halves).highest() * LEEWAY < self.target
 
     def _halve(self, parameter: int) -> None:
-        leaf, first = heapq.heappop(self.heap), len(self.integrator.cells)
-        self.integrator.halve(leaf.cell, parameter)
+        leaf, first = heapq.heappop(self.heap), len(self.cells)
+        halves = self.cells[leaf.cell].halves(parameter)
+        self.cells += halves
         self.halvings.append((leaf.cell, parameter))
         self.refiner.work += HALVING
-        for cell in first, first + 1:
-            heapq.heappush(self.heap, self._leaf(cell, leaf.parts, True))
+        totals = leaf.total.within(self.cells[leaf.cell], Cell(*map(np.array, zip(*halves, strict=True))))
+        for side, bound in enumerate(totals.highest().tolist()):
+            own = Quadratic(*(each[side] for each in totals))
+            heapq.heappush(self.heap, _Leaf(-bound, first + side, leaf.parts, own, True))
 
     def _renewed(self, leaf: _Leaf) -> _Leaf:
         losses = np.array([each.loss for each in leaf.parts])
-        kept = smallest(losses, KEPT_SHARE * losses[losses < np.inf].sum())
+        counts = np.array([node_counts(each.piece.discs).sum() for each in leaf.parts])
+        kept = smallest(losses, KEPT_SHARE * losses[losses < np.inf].sum(), counts)
         old = [each.piece for each, keep in zip(leaf.parts, kept, strict=True) if not keep]
         parts = [each for each, keep in zip(leaf.parts, kept, strict=True) if keep]
         parts += self.refiner.parts(leaf.cell, old, self.allowed, self._work) if old else []
-        renewed = self._leaf(leaf.cell, parts, False)
+        renewed = self._leaf(leaf.cell, parts)
         return renewed if renewed.rank > -np.inf or leaf.rank == -np.inf else leaf._replace(stale=False)
 
     def _climb(self, leaf: _Leaf) -> bool:
@@ -191,7 +193,7 @@ class _Tree:
         least = constant + (slopes + curvature @ corner) @ corner - 2 * sum(each.loss for each in leaf.parts)
         if not (len(corner) and least > self.worst.cost + self.allowed):
             return False
-        box, self.refiner.work = self.integrator.cells[leaf.cell], self.refiner.work + 50 * HALVING
+        box, self.refiner.work = self.cells[leaf.cell], self.refiner.work + 50 * HALVING
         found = costliest(self.lft, (box.centre + box.radius * corner)[None], self.refiner.pause)
         is_worse = found.cost > self.worst.cost * (1 + 1e-5)
         self.worst = found if is_worse else self.worst

@@ -6,18 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.arrays import Array
-from ..._check.integral.bound import COARSE, Integrator, Piece, joined
-from ..._check.integral.expansion import Expansion, Quadratic, expanded
-from ..._check.integral.panels import WIDE, Cell, nodes_of
-from ..._loop.lft import Lft
+from ..._check.integral.bound import COARSE, Integrator, Piece
+from ..._check.integral.expansion import Quadratic
+from ..._check.integral.panels import ORDER, WIDE, Cell, nodes_of
 from ..._loop.response import responses
 
 #: In place of a disc's cell: a fine panel whose error has not been bounded yet.
 UNBOUNDED = -2
 #: The panels' widths may lose this share of what the cell's size loses.
 WIDTH_SHARE = 0.1
-#: The panels that lose least, up to this share in all, form a piece that the cell's parts can keep.
-MINOR_SHARE = 0.04
+#: The panels that lose least, up to these shares in all, form pieces that the cell's parts can keep.
+MINOR_SHARES = 0.01, 0.06
 #: About this share of a node's third-degree terms is left in the sum over all nodes.
 UNCANCELLED = 0.1
 #: Where the ports' loop gain is above this, a smaller cell helps a disc more than a narrower panel.
@@ -48,24 +47,25 @@ class _Panels(NamedTuple):
     def pick(self, index: Array) -> "_Panels":
         return _Panels(*(each[index] for each in self))
 
-    @property
-    def owners(self) -> Array:
-        """The panel of each node."""
-        return nodes_of(self.ends, self.discs != COARSE).panel
 
-
-def smallest(losses: Array, budget: float) -> Array:
-    """Mark the smallest losses, as many as the budget covers."""
-    order, marked = np.argsort(losses, kind="stable"), np.zeros(len(losses), bool)
+def smallest(losses: Array, budget: float, gains: Array | float = 1.0) -> Array:
+    """Mark the losses that are smallest for their `gains`, as many as the budget covers."""
+    order, marked = np.argsort(losses / gains, kind="stable"), np.zeros(len(losses), bool)
     marked[order] = np.cumsum(losses[order]) <= budget
     return marked & (losses < np.inf)
+
+
+def node_counts(discs: Array) -> Array:
+    """Return the number of nodes of each panel."""
+    return np.where(discs == COARSE, 1, ORDER)
 
 
 class Refiner:
     """Makes the pieces of cells. `work` counts what it has done, in units of about a microsecond."""
 
-    def __init__(self, lft: Lft, integrator: Integrator, pause: Callable[[], object]) -> None:
-        self.lft, self.integrator, self.pause, self.work = lft, integrator, pause, 0.0
+    def __init__(self, integrator: Integrator, first: Cell, pause: Callable[[], object]) -> None:
+        self.integrator, self.cells, self.pause, self.work = integrator, [first], pause, 0.0
+        self.lft = lft = integrator.lft
         self._spectrum = integrator.spectrum
         self._longest = max((each.time + abs(each.slope) for each in lft.blocks.delays), default=0.0)
         self._slopes = np.array([abs(each.slope) for each in lft.blocks.delays if each.owner >= 0])
@@ -73,7 +73,7 @@ class Refiner:
     def parts(self, cell: int, pieces: Sequence[Piece], allowed: float, most_work: float) -> list[Part]:
         """Bound the panels of some pieces anew on a cell. Their widths are `allowed` to lose this much."""
         ends, discs = (np.concatenate([each[field] for each in pieces]) for field in (1, 2))
-        panels, expansion = self._expanded(cell, ends, discs)
+        panels = self._expanded(cell, ends, discs)
         for _ in range(ROUNDS):
             if panels.unexpanded.any():
                 break
@@ -81,39 +81,32 @@ class Refiner:
             rough = self._rough(cell, panels, budget)
             if not rough.any() or self.work > most_work:
                 break
-            new, more = self._expanded(cell, *self._split(panels.pick(rough)))
-            expansion = joined([expansion.pick(~rough[panels.owners]), more])
+            new = self._expanded(cell, *self._split(panels.pick(rough)))
             panels = _Panels(*map(np.concatenate, zip(panels.pick(~rough), new, strict=True)))
 
         losses = np.where(panels.unexpanded, np.inf, panels.errors + panels.blur + panels.blame.sum(axis=1))
-        minor = smallest(losses, MINOR_SHARE * losses[losses < np.inf].sum()) & bool(
-            self.lft.blocks.parameters
-        )
-        owners = panels.owners
-        return [
-            self._part(cell, panels.pick(each), expansion.pick(each[owners]), allowed)
-            for each in (minor, ~minor)
-            if each.any()
-        ]
+        shares, finite = MINOR_SHARES if self.cells[cell].radius.any() else (), losses[losses < np.inf].sum()
+        groups = np.zeros(len(losses), int)
+        for share in shares:
+            groups += smallest(losses, share * finite, node_counts(panels.discs))
+        return [self._part(cell, panels.pick(groups == each), allowed) for each in set(groups.tolist())]
 
     def _count(self, nodes: int, size: int, passes: float = 1.0) -> None:
         self.work += passes * (400 + nodes * size**2 * (0.1 + size / 500))
 
-    def _expanded(self, cell: int, ends: Array, discs: Array) -> tuple[_Panels, Expansion]:
+    def _expanded(self, cell: int, ends: Array, discs: Array) -> _Panels:
         step, known = self.integrator.batch, self._spectrum.known
         batches = [
             self._batch(cell, ends[k : k + step], discs[k : k + step]) for k in range(0, len(ends), step)
         ]
         self._count(self._spectrum.known - known, len(self._spectrum.whole.centre), 0.5)
-        panels, expansions = zip(*batches, strict=True)
-        return _Panels(*map(np.concatenate, zip(*panels, strict=True))), joined(expansions)
+        return _Panels(*map(np.concatenate, zip(*batches, strict=True)))
 
-    def _batch(self, cell: int, ends: Array, discs: Array) -> tuple[_Panels, Expansion]:
+    def _batch(self, cell: int, ends: Array, discs: Array) -> _Panels:
         self.pause()
-        box, fine = self.integrator.cells[cell], discs != COARSE
-        nodes = nodes_of(ends, fine)
-        response = self._spectrum.response(box, nodes)
-        expansion, largest, k = expanded(response, nodes.weight), response.H.largest, response.wide.shape[1]
+        box, fine = self.cells[cell], discs != COARSE
+        nodes, response, expansion = self.integrator.expand(box, ends, fine)
+        largest, k = response.H.largest, response.wide.shape[1]
         self._count(*largest.shape[:2], 2.0)
 
         # At the cell's centre, a node loses what its bound is above the true density.
@@ -132,13 +125,9 @@ class Refiner:
         failed = ~np.isfinite(np.add.reduceat(expansion.errors + blur + blame.sum(axis=1), starts))
         blur = np.where(fine, 0, np.where(failed, np.inf, np.add.reduceat(blur, starts)))
         blame = np.where(failed[:, None], 0, np.add.reduceat(blame, starts))
-        errors = np.full(len(ends), np.inf)
-        errors[discs != UNBOUNDED] = self.integrator.gauss_errors(
-            ends[discs != UNBOUNDED], discs[discs != UNBOUNDED], self.pause
-        )
-        return _Panels(
-            ends, discs.copy(), errors, blur, blame, failed & fine & bool(box.radius.any())
-        ), expansion
+        errors, bounded = np.full(len(ends), np.inf), discs != UNBOUNDED
+        errors[bounded] = self.integrator.gauss_errors(self.cells, ends[bounded], discs[bounded], self.pause)
+        return _Panels(ends, discs.copy(), errors, blur, blame, failed & fine & bool(box.radius.any()))
 
     def _rough(self, cell: int, panels: _Panels, budget: float) -> Array:
         """Bound the larger Gauss errors on this cell, in place. Mark the panels that are still too wide."""
@@ -150,14 +139,14 @@ class Refiner:
             if stale.any():
                 panels.discs[stale] = cell
                 panels.errors[stale] = self.integrator.gauss_errors(
-                    panels.ends[stale], panels.discs[stale], self.pause
+                    self.cells, panels.ends[stale], panels.discs[stale], self.pause
                 )
                 self._count(stale.sum(), len(self._spectrum.whole.centre), 3.0)
         low, high = panels.ends.T
         rough &= ~stale & (low < (1 - NARROWEST) * high)
         # A coarse panel's failure may be the cell's fault too.
         doubtful = rough & ((panels.discs != COARSE) | np.isinf(panels.blur))
-        if doubtful.any() and self.integrator.cells[cell].radius.any():
+        if doubtful.any() and self.cells[cell].radius.any():
             rough[doubtful] = ~(self.loop_gains(cell, _middles(panels.ends[doubtful]))[0] > STRONG)
         return rough
 
@@ -172,7 +161,7 @@ class Refiner:
 
     def loop_gains(self, cell: int, frequencies: Array) -> tuple[Array, Array]:
         """Return about the spectral radius of |M| at some frequencies, and each port's share in it."""
-        box, k, real = self.integrator.cells[cell], len(self._spectrum.owners), len(self.lft.blocks.owners)
+        box, k, real = self.cells[cell], len(self._spectrum.owners), len(self.lft.blocks.owners)
         nodes = nodes_of(np.column_stack([frequencies, frequencies]), np.zeros(len(frequencies), bool))
         sizes = np.tile(box.radius[self._spectrum.owners], (len(frequencies), 1))
         turns = sizes[:, real:] * self._slopes * nodes.frequency[:, None]
@@ -191,10 +180,15 @@ class Refiner:
         through = (gains * power.mT).sum(axis=2)
         return through.sum(axis=1), _shares(through)
 
-    def _part(self, cell: int, panels: _Panels, expansion: Expansion, allowed: float) -> Part:
+    def _part(self, cell: int, panels: _Panels, allowed: float) -> Part:
         owned, piece = self.integrator.owned, Piece(cell, panels.ends, panels.discs)
-        bound, rest = expansion.summed(owned)
-        bound = bound._replace(constant=bound.constant + panels.errors.sum())
+        rest = self.integrator.summed(self.cells[cell], panels.ends, panels.discs != COARSE, self.pause)[1]
+        is_bounded = (panels.discs != UNBOUNDED).all()
+        bound = (
+            self.integrator.bound(self.cells, piece, self.pause)
+            if is_bounded
+            else Quadratic(np.array(np.inf), 0 * rest, np.diag(0 * rest))
+        )
         blame = panels.blame.sum(axis=0) @ owned
         widths = np.where(panels.unexpanded, np.inf, panels.errors + panels.blur)
         if panels.unexpanded.any():

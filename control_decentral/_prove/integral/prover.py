@@ -8,13 +8,15 @@ import numpy as np
 from ..._call.run import OutOfTimeError, Run
 from ..._check.frequency.proof import FrequencyProof
 from ..._check.frequency.tiling import Tiling
+from ..._check.integral.bound import Integrator
 from ..._check.integral.proof import Integral, IntegralProof, variance_of
+from ..._check.ledger import Ledger
+from ..._check.verify import Verified
 from ..._loop.condition import stability_condition, stable_region
-from ..._loop.lft import Lft
 from ..._measure.delayed_cost import Costliest, costliest
 from ..cells import Corner
 from ..frequency.intervals import prove
-from ..frequency.prover import MOST_ROWS, PREFERRED_ROWS, is_within_reach
+from ..frequency.prover import MOST_ROWS, NUMBERS, PREFERRED_ROWS
 from ..prover import Finding, Request
 from .bands import bands_over
 from .cells import WORK, coupled_edges, search
@@ -23,8 +25,10 @@ from .cells import WORK, coupled_edges, search
 GOAL, MANY_GOAL, DOZEN = 0.01, 0.05, 12
 #: Past this many ports, a proof that is only loose is not worth the search for another.
 MOST_PORTS = 40
-#: The check takes about as long as the search, so the search leaves this share of the time.
-CHECK_SHARE = 0.6
+#: The search leaves this share of the time for the check.
+CHECK_SHARE = 0.3
+#: The search keeps at most this many bytes for each unit of its work.
+BYTES_PER_WORK = 60
 #: Peak gains are tried where the cells end above this multiple of the worst cost.
 LOOSE = 4.0
 
@@ -39,15 +43,14 @@ class Integrals:
     def applies(self, request: Request, found: Finding) -> bool:
         """To the variances of a model that has no vertices, unless it is too large."""
         loops = request.own
-        if (
-            not (request.constant and request.condition.bounds_variance)
-            or loops.has_vertices
-            or not loops.lfts
-        ):
+        if not (request.constant and request.condition.bounds_variance) or loops.has_vertices:
             return False
-        if found.verified and max(lft.blocks.size for lft in loops.lfts) > MOST_PORTS:
+        if not (lfts := loops.lfts):
             return False
-        return is_within_reach(loops, PREFERRED_ROWS if found.verified else MOST_ROWS)
+        rows = max(lft.loop.X.shape[0] + max(lft.loop.D.shape) for lft in lfts)
+        if found.verified and (rows > PREFERRED_ROWS or max(lft.blocks.size for lft in lfts) > MOST_PORTS):
+            return False
+        return bool(rows <= MOST_ROWS and 8 * NUMBERS * rows**2 <= request.run.settings.memory_limit)
 
     def prove(self, request: Request) -> Finding:
         """Prove each part stable, find its costliest plant, and bound its integral."""
@@ -70,12 +73,12 @@ class Integrals:
         def target(cost: float) -> float:
             return max(cost, highest()) * (1 + goal) if limit is None else limit
 
-        integrals, is_cut_short = [], False
+        integrals, is_cut_short, ledger = [], False, Ledger()
         for index, (lft, tiling) in enumerate(zip(lfts, tilings, strict=True)):
             if highest() == np.inf or highest() > target(0.0):
                 break
             with run.keeping(1 - (1 - CHECK_SHARE) / (len(lfts) - index)):
-                integral, found[index] = _integral(lft, tiling, found[index], target, run)
+                integral, found[index] = _integral(ledger.integrator(lft), tiling, found[index], target, run)
                 is_cut_short |= run.expired
             if integral is None:
                 break
@@ -83,7 +86,8 @@ class Integrals:
 
         index = int(np.argmax([each.cost for each in found]))
         worst, proof = Corner(index, *found[index]), IntegralProof(request.condition, tuple(integrals))
-        verified = request.verified(proof) if len(integrals) == len(lfts) else None
+        outcome = len(integrals) == len(lfts) and run.verify(request.loops, [proof], ledger)
+        verified = outcome if isinstance(outcome, Verified) else None
         if limit is not None:
             return Finding(verified, worst, refuted=worst.cost > limit)
         if verified:
@@ -97,19 +101,21 @@ class Integrals:
 
 
 def _integral(
-    lft: Lft, stability: Tiling, worst: Costliest, target: Callable[[float], float], run: Run
+    integrator: Integrator, stability: Tiling, worst: Costliest, target: Callable[[float], float], run: Run
 ) -> tuple[Integral | None, Costliest]:
     """Return the best integral that the work allows, if any, and the costliest plant that was met."""
-    work = min(WORK, run.settings.memory_limit / 10)
-    partition, worst = search(lft, worst, target, run.remaining, work)
+    lft, work = integrator.lft, min(WORK, run.settings.memory_limit / BYTES_PER_WORK)
+    partition, worst = search(integrator, worst, target, run.remaining, work)
     integral = partition and Integral(stability, (), partition)
     is_good = partition and partition.bound <= max(LOOSE * worst.cost, target(worst.cost))
     if is_good or worst.cost > target(worst.cost) or not lft.blocks.parameters:
         return integral, worst
     with suppress(*[OutOfTimeError] * bool(integral)):
-        edges = coupled_edges(lft)
+        edges = coupled_edges(integrator)
         if len(edges) > 1 and (bands := bands_over(lft, edges, worst.point, run.remaining)):
-            rest = search(lft, worst, lambda cost: 2 * cost, run.remaining, work / 4, edges[-1]).partition
+            rest = search(
+                integrator, worst, lambda cost: 2 * cost, run.remaining, work / 4, edges[-1]
+            ).partition
             other = rest and Integral(stability, bands, rest)
             if other and (not integral or variance_of(lft, other) < variance_of(lft, integral)):
                 return other, worst
