@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .arrays import Array, plus_transpose
+from .budget import SCHUR_PRODUCTS, reserve_dense
 
 #: LAPACK's triangular solver works entry by entry, so it gets blocks of at most this order.
 UNBLOCKED = 48
@@ -15,6 +16,8 @@ UNBLOCKED = 48
 SCHUR_ORDER = 28
 #: The most squarings. Each doubles the horizon, so a pole within 2^-this of the boundary counts as on it.
 DOUBLINGS = 48
+#: About how many it takes, each of which is kept.
+USUAL_DOUBLINGS = 12
 #: A power has died out, or blown up, when its squared norm has passed these.
 SETTLED, DIVERGED = 1e-15, 1e80
 #: From this order on, entries of a power below `NEGLIGIBLE` are dropped: subnormal numbers are slow.
@@ -25,6 +28,7 @@ class Lyapunov:
     """Both Gramians of one loop, from one Schur form. `slowest` is its largest real part, over its size."""
 
     def __init__(self, X: Array, curvature: float) -> None:
+        reserve_dense(len(X), 10, SCHUR_PRODUCTS, f"A Lyapunov equation for {len(X)} states")
         self.stable, self.slowest = False, np.inf
         if not np.isfinite(X).all():
             return
@@ -79,8 +83,10 @@ class Doubling:
     """
 
     def __init__(self, X: Array, curvature: float, rate: float | None = None) -> None:
+        n = X.shape[-1]
+        reserve_dense(n, USUAL_DOUBLINGS * len(X), USUAL_DOUBLINGS * len(X), f"A Gramian of {n} states")
         rate = middle_rate(X[0], curvature) if rate is None else rate
-        identity = np.eye(X.shape[-1])
+        identity = np.eye(n)
         self._X, self._curvature, self._powers = X, curvature, list[Array]()
         try:
             inverse = np.linalg.inv(rate * identity + (rate * curvature / 2 - 1) * X)
@@ -88,7 +94,7 @@ class Doubling:
             inverse = np.full(X.shape, np.nan)
         self._inverse, power = np.sqrt(2 * rate) * inverse, identity + 2 * inverse @ X
         for _ in range(DOUBLINGS):
-            if X.shape[-1] >= FLUSHED_ORDER:
+            if n >= FLUSHED_ORDER:
                 power[abs(power) < NEGLIGIBLE] = 0
             size = np.einsum("kij,kij->k", power, power)
             self.stable = size < SETTLED

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from .arrays import Array
+from .budget import SCHUR_PRODUCTS, reserve_dense
 
 
 def regulator(X: Array, B: Array, Q: Array, R: Array, N: Array, discrete: bool) -> tuple[Array, Array]:
@@ -12,6 +13,7 @@ def regulator(X: Array, B: Array, Q: Array, R: Array, N: Array, discrete: bool) 
     X is A, or A - I in discrete time. The data should be balanced. It raises LinAlgError if there is no
     stabilizing solution. scipy's solvers take a QZ form of order 2n + m, which is several times slower.
     """
+    reserve_dense(2 * len(X), 6, SCHUR_PRODUCTS, f"The Riccati equation for {len(X)} states")
     n, direct = len(X), np.linalg.solve(R, np.hstack([B.T, N.T]))
     F, G, H = X - B @ direct[:, n:], B @ direct[:, :n], Q - N @ direct[:, n:]
     hamiltonian = np.block([[F, -G], [-H, -F.T]])

@@ -9,6 +9,7 @@ from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
+from .._base.budget import within
 from .._base.memory import Limits, TooLargeError
 from .._base.numerics import quiet
 from .._base.workers import checked_executor
@@ -18,10 +19,14 @@ from .._check.verify import AnyProof, Verified, verify
 from .._loop.loops import LoopSet
 from ..conic import ConicProblem, Residuals, Settings, Solution, Status, solve
 from ..conic._settings import checked_settings
-from .errors import ConvergenceError
+from .errors import ConvergenceError, SynthesisError
 from .progress import Progress
 
 logger = logging.getLogger(__name__)
+
+#: A step that cannot be interrupted may pass the time limit by this share of it.
+GRACE = 0.25
+SHORT_OF_MEMORY = "The memory limit stopped a search for a proof, so a higher memory_limit may prove more."
 
 
 class OutOfTimeError(ConvergenceError):
@@ -61,6 +66,14 @@ class Run:
         if (left := self._deadline - perf_counter()) <= 0:
             raise self.out_of_time()
         return left
+
+    def require_time(self, seconds: float) -> None:
+        """Raise if a step that cannot be interrupted would end well past the limit."""
+        if (
+            self.settings.time_limit
+            and perf_counter() + seconds > self._deadline + GRACE * self.settings.time_limit
+        ):
+            raise self.out_of_time()
 
     @property
     def limits(self) -> Limits:
@@ -138,8 +151,12 @@ def running(settings: Settings | None, progress: bool | None, executor: Any) -> 
     """Check these three arguments, and start the clock."""
     run = Run(settings, progress, executor)
     try:
-        with quiet():
+        with quiet(), within(run.settings.memory_limit, run.require_time):
             yield run
+    except SynthesisError as error:
+        if SHORT_OF_MEMORY in run.notes:
+            error.args = (f"{error} {SHORT_OF_MEMORY}", *error.args[1:])
+        raise
     except MemoryError as error:
         raise TooLargeError(
             "The machine ran out of memory before the call reached its limit of "

@@ -1,14 +1,19 @@
 """The entries of a model that move. A large model has few of them, and only those are stored and studied."""
 
+from timeit import repeat
+
 import numpy as np
 
 from .._base.arrays import Array
+from .._base.budget import reserve_time
 from .probing import BlackBox, Ranges
 
 #: Rows up to this length are kept whole.
 _SHORT_ROW = 2000
 #: The random probes that show which entries of a longer row move.
 _FIRST_PROBES = 8
+#: Past this many corners, the model is timed before they are visited.
+_QUICK_CORNERS = 1000
 #: The bytes of rows that are kept, so that a point which comes up again costs no call.
 _CACHE_BYTES = 2**25
 
@@ -25,6 +30,8 @@ class Moving(Ranges):
 
     def __init__(self, model: BlackBox, seen: Array, everything: bool) -> None:
         super().__init__(model.ranges)
+        if (corners := 2 ** int(model.free.sum())) > _QUICK_CORNERS:
+            reserve_time(corners * min(repeat(lambda: model.rows(model.low), repeat=3, number=1)))
         self._model, self._fixed = model, model.nominal
         self.entries = np.ones(len(model.nominal), dtype=bool)
         if len(model.nominal) > _SHORT_ROW and not everything:
@@ -39,7 +46,7 @@ class Moving(Ranges):
 
     def rows(self, points: Array) -> Array:
         """Evaluate the model at points shaped (..., parameters)."""
-        rows = [self._row(tuple(point)) for point in points.reshape(-1, len(self.names)).tolist()]
+        rows = [self._row(tuple(point.tolist())) for point in points.reshape(-1, len(self.names))]
         return np.reshape(rows, (*points.shape[:-1], len(self.nominal)))
 
     def whole(self, rows: Array, fixed: Array | None = None) -> Array:

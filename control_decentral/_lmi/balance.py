@@ -6,8 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from .._base.arrays import Array, row_norms, scaled
-from .._loop.plant import LARGE, Plant
+from .._base.arrays import Array, nonzeros, row_norms, scaled, to_dense
+from .._base.budget import reserve_dense
+from .._loop.plant import LARGE, SPARSE_SHARE, Plant
 
 #: Steps of Osborne's balancing. The count is fixed, since a stopping test could depend on the units.
 STEPS = 16
@@ -15,6 +16,10 @@ STEPS = 16
 INPUT_STEPS = 2
 #: In the first fit, the noise only anchors states that nothing else does.
 NOISE_WEIGHT = 1e-2
+#: Up to this many entries, the equations of that fit are quicker dense.
+DENSE_FIT = 50_000
+#: The numbers that it holds for each nonzero of A.
+FIT_NUMBERS = 28
 
 
 class Balance(NamedTuple):
@@ -40,6 +45,7 @@ def balance(sizes: Plant) -> Balance:
         row_norms(sizes.C1.T),
         row_norms(sizes.B1),
     )
+    reserve_dense(n, FIT_NUMBERS * nonzeros(A) / max(n, 1) ** 2, 0, f"Balancing {n} states")
     i, j = A.nonzero()
     entries = A[i, j] if len(i) else np.zeros(0)
     states, (rate, level) = np.split(_fit(i, j, entries, reach, sight, noise), [n])
@@ -80,11 +86,11 @@ def _fit(i: Array, j: Array, entries: Array, reach: Array, sight: Array, noise: 
     columns = np.column_stack([first, second, np.repeat([n, n, n, n + 1], counts)])
     weights = np.repeat([[1, -1, 1], [1, 1, 1], [-1, -1, 1], [NOISE_WEIGHT, 0, NOISE_WEIGHT]], counts, axis=0)
     sizes = np.concatenate([entries, reach[moved] ** 2, sight[seen] ** 2, noise[noisy] ** NOISE_WEIGHT])
-    right = np.bincount(columns.ravel(), (weights * np.log(sizes)[:, None]).ravel(), n + 2)
-    products = (weights[:, :, None] * weights[:, None, :]).ravel()
-    rows, others = np.repeat(columns, 3, axis=1).ravel(), np.tile(columns, 3).ravel()
-    if n < LARGE:
-        normal = np.bincount(rows * (n + 2) + others, products, (n + 2) ** 2).reshape(n + 2, -1)
-        return np.exp(np.linalg.solve(normal + 1e-9 * np.eye(n + 2), right))
-    normal = sparse.csc_array((products, (rows, others)), shape=(n + 2, n + 2))
-    return np.exp(spsolve(normal + 1e-9 * sparse.eye_array(n + 2), right))
+    starts = np.arange(0, columns.size + 1, 3)
+    equations = sparse.csr_array((weights.ravel(), columns.ravel(), starts), (len(sizes), n + 2))
+    if len(sizes) * n < DENSE_FIT:
+        equations = equations.toarray()
+    normal, right = equations.T @ equations, np.log(sizes) @ equations
+    if n < LARGE or len(sizes) > SPARSE_SHARE * n**2:
+        return np.exp(np.linalg.solve(to_dense(normal) + 1e-9 * np.eye(n + 2), right))
+    return np.exp(spsolve(sparse.csc_array(normal + 1e-9 * sparse.eye_array(n + 2)), right))

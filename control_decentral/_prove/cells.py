@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import Array
-from .._call.run import Run
+from .._call.run import SHORT_OF_MEMORY, Run
 from .._check.cells import Cell, CellInequality, CellProof, holds_sparse
 from .._loop import bernstein
 from .._loop.basis import stiff_basis
@@ -50,6 +50,8 @@ PROMISING = 1.0
 HOPELESS = 8.0
 #: The search wants this many times the room for rounding that the check does.
 CAUTION = 1.5
+#: What may stop a search.
+TIME, MEMORY, WORK = "the time limit", "the memory limit", "its limit on work"
 
 
 class Corner(NamedTuple):
@@ -63,14 +65,19 @@ class Corner(NamedTuple):
 class Tiling(NamedTuple):
     """A proof if one was found, and the worst corner: the costliest, or one that is `refuted`.
 
-    It is `tight` if the search reached its goal, and `exhausted` if its limit on work or memory came first.
+    It is `tight` if the search reached its goal. `limit` names the limit that came first, if one did.
     """
 
     proof: CellProof | None
     worst: Corner | None
-    refuted: bool
-    tight: bool
-    exhausted: bool
+    refuted: bool = False
+    tight: bool = False
+    limit: str = ""
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether a limit stopped the search, and not the loop itself."""
+        return bool(self.limit)
 
 
 @dataclass(eq=False)
@@ -127,14 +134,25 @@ def cell_work(shape: Shape, order: int) -> float:
     return CELL_WORK + products * (PRODUCT_WORK + 2.0 * order**3 + 40 * order**2) + coefficients * order**3
 
 
-def is_affordable(loops: LoopSet, memory_limit: float) -> bool:
+def is_affordable(loops: LoopSet, memory_limit: float = np.inf) -> bool:
     """Whether each piece of the set can be tested as one cell."""
+    is_quick = all(cell_work(piece.shape, piece.order) <= MOST_WORK / 4 for piece in loops.pieces)
+    return is_quick and 8 * _least_floats(loops) <= memory_limit
+
+
+def _least_floats(loops: LoopSet, copies: int = 1) -> float:
+    """Return the numbers that the pieces and the test of one hold. A sector has two `copies` of a state."""
+    held, testing = 0.0, 0.0
     for piece in loops.pieces:
-        corners = bernstein.size(bernstein.linear(piece.shape))
-        floats = (bernstein.size(piece.shape) + 24.0 * corners + 12) * piece.order**2
-        if cell_work(piece.shape, piece.order) > MOST_WORK / 4 or 8 * floats > memory_limit:
-            return False
-    return True
+        corners, n = bernstein.size(bernstein.linear(piece.shape)), copies * piece.order
+        held += _cell_floats(piece.shape, n)
+        testing = max(testing, corners * (24.0 * n**2 + 6 * bernstein.size(piece.shape)))
+    return held + testing
+
+
+def _cell_floats(shape: Shape, order: int) -> float:
+    """Return the numbers that a cell adds to the search, or to the check: loops, noises and errors."""
+    return (4.0 * bernstein.size(shape) + 8) * order**2
 
 
 class CellSearch:
@@ -151,7 +169,9 @@ class CellSearch:
         self._roots = [_Node(index, net, 0) for index, net in enumerate(nets)]
         self._highest, self._lone = highest, all(not net.shape for net in nets)
         self._worst: Corner | None = None
-        self._work, self._floats, self._proved, self._tests = 0.0, 0.0, 0.0, 0
+        self._work, self._proved, self._tests = 0.0, 0.0, 0
+        #: The numbers that further cells may take.
+        self._room = run.settings.memory_limit / 8 - _least_floats(loops, len(condition.region.M))
         self._goal = GOAL if nets[0].order <= TIGHT_ORDER or self._lone else LARGE_GOAL
         typical = max(cell_work(net.shape, net.order) for net in nets)
         self._limit = float(np.clip(CELLS * typical, LEAST_WORK, MOST_WORK))
@@ -166,16 +186,26 @@ class CellSearch:
                 budget = np.inf if self._lone else self._work * (1 + CLOSER_SHARE) + CLOSER_WORK
                 all(self._reach(share, budget) for share in (EXACT if self._lone else CLOSER))
         except UnfitCornerError:
-            return Tiling(None, self._worst, True, False, False)
+            return Tiling(None, self._worst, refuted=True)
         bounds, trees = zip(*(root.best() for root in self._roots), strict=True)
         proof = (
             CellProof(self._condition, tuple(map(tuple, trees)), self._bases)
             if max(bounds) < np.inf
             else None
         )
-        return Tiling(
-            proof, self._worst, False, tight, not tight and (self._work > self._limit or self._is_full())
+        limit = "" if tight else self._reached(self._limit)
+        self._run.note(SHORT_OF_MEMORY if limit == MEMORY else "")
+        return Tiling(proof, self._worst, tight=tight, limit=limit)
+
+    def _reached(self, budget: float) -> str:
+        """Name the limit that has been reached, if any."""
+        return (
+            TIME if self._run.expired else MEMORY if self._room < 0 else WORK if self._work > budget else ""
         )
+
+    def _halved(self, node: _Node, edge: Edge, outlook: float) -> tuple[_Node, ...]:
+        self._room -= _cell_floats(node.net.shape, node.net.order)
+        return node.halved(edge, outlook)
 
     def _reach(self, share: float, budget: float) -> bool:
         """Bring every cell within a share of the worst cost, and say whether that worked.
@@ -189,7 +219,7 @@ class CellSearch:
             node = heapq.heappop(queue)
             if self._is_within(node, share):
                 continue
-            if self._tests and (self._work > budget or self._run.expired or self._is_full()):
+            if self._tests and self._reached(budget):
                 return False
             trial = self._chosen(node, share)
             closest = (EXACT if self._lone else CLOSER)[-1]
@@ -199,7 +229,7 @@ class CellSearch:
                 self._proved += 0.5**node.depth / len(self._roots) * (share == self._goal)
                 self._run.progress.show(f"proving {self._condition.name}", round(100 * self._proved), 100)
             elif (edge := self._weakest(node, trial, share)) is not None:
-                for child in node.halved(edge, trial.outlook(self._target(share))):
+                for child in self._halved(node, edge, trial.outlook(self._target(share))):
                     heapq.heappush(queue, child)
             elif share < self._goal or not self._condition.is_cost:
                 return False
@@ -210,7 +240,7 @@ class CellSearch:
     def _settle(self) -> None:
         """Give each open cell the lowest bound that it can have, and halve it only if it has none."""
         pending = [leaf for root in self._roots for leaf in root.leaves() if leaf.cell is None]
-        while pending and self._work < SETTLING * self._limit and not self._run.expired:
+        while pending and not self._reached(SETTLING * self._limit):
             node = pending.pop()
             trial = self._chosen(node, self._goal)
             hopeful = (each for each in (self._goal, *LOOSER) if self._is_hopeful(node, trial, each))
@@ -218,7 +248,7 @@ class CellSearch:
                 continue
             if (edge := self._weakest(node, trial, LOOSER[0])) is None:
                 return
-            pending.extend(node.halved(edge, node.outlook))
+            pending.extend(self._halved(node, edge, node.outlook))
 
     def _is_hopeful(self, node: _Node, trial: CellTest, share: float) -> bool:
         shape = node.net.shape
@@ -233,9 +263,6 @@ class CellSearch:
 
     def _is_within(self, node: _Node, share: float) -> bool:
         return node.cell is not None and node.bound <= self._target(share) * (1 + 1e-9)
-
-    def _is_full(self) -> bool:
-        return 8 * self._floats > self._run.settings.memory_limit / 2
 
     def _chosen(self, node: _Node, share: float) -> CellTest:
         """Return the cell's matrices, under the padding that it inherits or the most promising new one."""
@@ -277,7 +304,7 @@ class CellSearch:
             self._worst = Corner(node.piece, error.point)
             raise
         self._work += CELL_WORK + (padding.solves - solves) * (100.0 * order**3 + CORNER_WORK)
-        self._floats += 2 * (padding.solves - solves) * order**2
+        self._room -= (2 * (padding.solves - solves) + 4 * (solves == 0)) * order**2
         if self._condition.bounds_variance:
             costliest = int(np.argmax(trial.costs))
             cost = float(trial.costs[costliest])
@@ -296,12 +323,20 @@ class CellSearch:
             cell = Cell(trial.fit.base + amounts[:, None, None] * trial.fit.spare, trial.padding.transposed)
             inequality = CellInequality(node.net, self._condition, cell, self._discrete)
             self._work, self._tests = self._work + cell_work(node.net.shape, node.net.order), self._tests + 1
-            if all(inequality.holds(chunk, CAUTION) for chunk in inequality.chunks) and inequality.admissible:
+            if self._holds(inequality):
                 bound = float(inequality.variances().max()) if self._condition.bounds_variance else 0.0
                 if bound < min(node.bound, self._condition.variance or np.inf):
-                    node.cell, node.bound, self._floats = cell, bound, self._floats + cell.W.size
+                    node.cell, node.bound, self._room = cell, bound, self._room - cell.W.size
                     return True
         return False
+
+    def _holds(self, inequality: CellInequality) -> bool:
+        """Test a cell, unless time runs out between its batches."""
+        first, *others = inequality.chunks
+        if not inequality.holds(first, CAUTION):
+            return False
+        passes = (not self._run.expired and inequality.holds(chunk, CAUTION) for chunk in others)
+        return all(passes) and inequality.admissible
 
     def _weakest(self, node: _Node, trial: CellTest, share: float) -> Edge | None:
         """Return the edge along which to halve a cell, or None if that would not help."""

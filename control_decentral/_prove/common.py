@@ -1,8 +1,6 @@
 """Proofs by one Lyapunov matrix for a whole hull, by the tightest route that the problem's size allows."""
 
-import logging
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -11,7 +9,7 @@ import numpy as np
 from .._base.arrays import Array, scaled
 from .._base.lyapunov import Lyapunov, change
 from .._base.memory import TooLargeError
-from .._call.run import Run
+from .._call.run import SHORT_OF_MEMORY, Run
 from .._check.proof import Proof
 from .._check.verify import AnyProof, Verified
 from .._lmi.chordal import is_worthwhile
@@ -26,9 +24,7 @@ from .._loop.loops import LoopSet
 from .._measure.exact import units_of
 from ..conic._settings import for_method
 from .affine import AffineProgram, can_depend
-from .span import SpanProgram, relaxed_proofs
-
-logger = logging.getLogger(__name__)
+from .span import SpanProgram, relaxed_floats, relaxed_proofs
 
 #: A dense Lyapunov matrix is searched for up to this many states: the work grows with the sixth power.
 DENSE_STATES = 64
@@ -38,6 +34,10 @@ BLOCK_UNKNOWNS = 3000
 GRAMIAN_STATES = 600
 #: A span leaves the inequalities little room, so it gets this much more padding and tolerance.
 SPAN_EASE = 30.0
+
+
+class TooManyUnknownsError(TooLargeError):
+    """A semidefinite program would take too long, however much memory there is."""
 
 
 class CommonSearch:
@@ -115,10 +115,12 @@ class CommonSearch:
         groups, as_sparse, unread = np.zeros(n, int), False, np.zeros((0, n), bool)
         if n > DENSE_STATES:
             if self._groups is None or len(self._groups) != n:
-                raise TooLargeError("the loop is too large for a dense Lyapunov matrix, and has no blocks")
+                raise TooManyUnknownsError(
+                    "the loop is too large for a dense Lyapunov matrix, and has no blocks"
+                )
             groups, as_sparse = self._groups, is_worthwhile(self.subject, unread, self._groups)
             if not as_sparse and (np.bincount(groups) ** 2).sum() > 2 * BLOCK_UNKNOWNS:
-                raise TooLargeError("the blocks of the Lyapunov matrix are too large")
+                raise TooManyUnknownsError("the blocks of the Lyapunov matrix are too large")
         lift = block_lift(unread, groups, scale, as_sparse)
         return CommonProgram(self.subject, [self.condition], lift, scale, padding, self.settings)
 
@@ -142,7 +144,9 @@ class CommonSearch:
         yield (solved := self._solved(self.program, scale))
         if not (self.condition.is_cost and DENSE_STATES < subject.order <= GRAMIAN_STATES):
             return
-        if subject.relaxed:
+        if subject.relaxed and 8 * relaxed_floats(subject) > self.settings.memory_limit:
+            self._run.note(SHORT_OF_MEMORY)
+        elif subject.relaxed:
             proofs = relaxed_proofs(subject, self.condition, scale, self._run.remaining)
             yield next(filter(None, map(self._checked, proofs)), None)
         else:
@@ -174,16 +178,24 @@ class CommonSearch:
             first_padding(self.subject, scale),
             replace(self.settings, tol=ease * self.settings.tol),
         )
-        with suppress(TooLargeError), self._run.showing("certificate"):
-            attempt = solve_accurately(
-                build, scale, padding._replace(cost=ease * padding.cost), settings, self._run, self.working
-            )
-            self.working, found = attempt.working, attempt.verified
-            if found and self._wanted.variance is not None:
-                (proof,) = found.proofs
-                assert isinstance(proof, Proof)
-                outcome = self._run.verify(self._loops, [replace(proof, condition=self._wanted)])
-                return outcome if isinstance(outcome, Verified) else None
-            return found
-        logger.info("a search for a certificate was left out for its size")
-        return None
+        try:
+            with self._run.showing("certificate"):
+                attempt = solve_accurately(
+                    build,
+                    scale,
+                    padding._replace(cost=ease * padding.cost),
+                    settings,
+                    self._run,
+                    self.working,
+                )
+        except TooLargeError as error:
+            if not isinstance(error, TooManyUnknownsError):
+                self._run.note(SHORT_OF_MEMORY)
+            return None
+        self.working, found = attempt.working, attempt.verified
+        if found and self._wanted.variance is not None:
+            (proof,) = found.proofs
+            assert isinstance(proof, Proof)
+            outcome = self._run.verify(self._loops, [replace(proof, condition=self._wanted)])
+            return outcome if isinstance(outcome, Verified) else None
+        return found

@@ -23,6 +23,13 @@ RELAXED_PADS, RELAXED_STEPS = (1e-5, 1e-3, 1e-1), 80
 GRAMIANS, STEPS = 4, 10
 
 
+def relaxed_floats(box: ClosedLoops) -> float:
+    """Return about the numbers that `relaxed_proofs` holds. A direction has no more factors than rows."""
+    parameter, row, _, _ = box.entries
+    factors = len(np.unique(parameter * box.order + row))
+    return 10.0 * box.order * (factors + 2 * box.order) + 2.0 * box.discrete * factors**2
+
+
 def relaxed_proofs(
     box: ClosedLoops, condition: Condition, scale: Scale, pause: Callable[[], object]
 ) -> Iterator[Proof]:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import convolution_matrix
 
 from .._base.arrays import Array
+from .._base.budget import reserve_dense
 from .elements import Elements, Place, envelope, zero_roots
 from .poles import multiplicities
 
@@ -56,6 +57,8 @@ class Chains:
         self, groups: list[list[Place]], samples: Sequence[Elements], shape: tuple[int, int], discrete: bool
     ) -> None:
         self.discrete = discrete
+        n = sum(len(samples[0][places[0]].denominator) - 1 for places in groups)
+        reserve_dense(n, 2 * len(samples) + 4, 0, f"The {n} states of a transfer function")
         rates = [_rates([sample[places[0]].denominator for sample in samples], discrete) for places in groups]
         moving = np.concatenate([[], *rates])
         #: How fast the slowest pole is, integrators aside.
