@@ -130,7 +130,7 @@ def assess(
     problem: Problem, controller: Feedback, goals: Sequence[Goal], known: Sequence[AnyProof], run: Run
 ) -> Assessment:
     """Search the user's own plants, and try to prove the cost and each requirement."""
-    n = problem.task.plant.order + controller.order
+    n = max(part.nominal.order for part in problem.task.plants.parts) + controller.order
     _require_well_posed(problem.task, controller)
     is_lean = not goals and problem.has_own_matrices and _is_sketched(problem, controller)
     numbers = numbers_held(problem.task, n) if is_lean else COPIES * n**2
