@@ -78,7 +78,7 @@ class ConvexDesign:
         task = self.task = problem.task
         assert task.state_mask is not None
         self._problem, self._mask, self._run = problem, task.state_mask, run
-        self.hull = scenario_hull(task.plants) if isinstance(task.plants, ScenarioSet) else task.plants
+        self.hull = scenario_hull(task.plants) if isinstance(task.plants, ScenarioSet) else task.plants.hull
         self._subject, self._cost = OpenLoops(task, self.hull), cost_condition(task.discrete)
         self._sizes = self._subject.sizes(task.plant.order >= LARGE)
         self._units, self._groups = balance(self._sizes), lyapunov_groups(task)
