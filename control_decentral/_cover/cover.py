@@ -26,11 +26,10 @@ _BATCH = 32
 
 
 class Cover(NamedTuple):
-    """Vertices whose hull holds the model. `points` has the parameter values of each, NaN if it has none."""
+    """Vertices whose hull holds the model, and words for how they were found."""
 
     rows: Array
     names: list[str]
-    points: Array
     how: str
 
 
@@ -53,9 +52,7 @@ def _cover(survey: Survey) -> Cover:
     model = survey.model
     if survey.multi_affine or _corners_suffice(survey):
         rows, names = survey.gauge.steadied(survey.corner_rows), list(map(model.name, survey.corners))
-        return Cover(
-            rows, names, survey.corners, f"the {counted(len(rows), 'corner')} of the parameter ranges"
-        )
+        return Cover(rows, names, f"the {counted(len(rows), 'corner')} of the parameter ranges")
 
     curved = survey.curved if survey.curved.any() else model.free
     blamed = listing(name for name, bent in zip(model.names, curved, strict=True) if bent)
@@ -68,8 +65,7 @@ def _cover(survey: Survey) -> Cover:
             "covers them; narrow the ranges, or make each nonlinear term a parameter of its own"
         )
     how = f"{len(hull.rows)} vertices, {hull.where}, because the corners miss the interior of {blamed}"
-    points = np.full((len(hull.rows), len(model.names)), np.nan)
-    return Cover(survey.gauge.steadied(hull.rows), hull.names, points, how)
+    return Cover(survey.gauge.steadied(hull.rows), hull.names, how)
 
 
 def _corners_suffice(survey: Survey) -> bool:

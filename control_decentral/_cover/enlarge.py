@@ -3,14 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 
 from .._base.arrays import Array
 from .._base.memory import reserve_vertices
-from .axes import scales_for
+from .._loop import bernstein
 from .hull import excesses, extreme, principal_axes
 from .patches import FittedPatch, misfits, tiling
-from .polynomials import halved
 from .probing import FEWER
 from .survey import Survey
 
@@ -28,11 +26,9 @@ _ROUND_PROBES = 256
 _MARGINS = (0.02, 0.02, 0.02, 0.04, 0.04, 0.08, 0.08, 0.16, 0.16, 0.16, 0.32, 0.32, 0.32)
 #: The lines along each curved parameter in a round, if the model is rough.
 _ROUND_LINES = 6
-#: The directions in which plants outside the hull are sought, and the calls for each and each parameter.
-_CLIMBS, _CLIMB_CALLS = 8, 100
 
 
-class Hull(NamedTuple):
+class Enlargement(NamedTuple):
     """Vertices, none of which is a plant of the model, and words for where they lie."""
 
     rows: Array
@@ -40,7 +36,7 @@ class Hull(NamedTuple):
     where: str
 
 
-def control_hull(survey: Survey) -> Hull | None:
+def control_hull(survey: Survey) -> Enlargement | None:
     """Return a hull around the control points of patches, with room for their misfit, if they are few.
 
     With c the centre, p on a patch and r its misfit, p + r is a mean of c + (1 + s)(p - c) and
@@ -71,13 +67,13 @@ def control_hull(survey: Survey) -> Hull | None:
     some = slice(None, None, len(survey.rows) // _MOST_VERTICES + 1)
     nearest = _nearest(gauge(survey.rows[some]), gauge(rows))
     names = [f"near {model.name(point)}" for point in survey.points[some][nearest]]
-    return Hull(rows, names, "around a polynomial fit to the plants probed")
+    return Enlargement(rows, names, "around a polynomial fit to the plants probed")
 
 
-def grown_hull(survey: Survey, curved: Array) -> Hull | None:
+def grown_hull(survey: Survey, curved: Array) -> Enlargement | None:
     """Grow the hull of the corners by the probes that it misses, and stretch it by a margin.
 
-    It is done when a round of fresh probes, and a search for plants outside, need only half of that margin.
+    It is done when a round of fresh probes needs only half of that margin.
     """
     model, gauge = survey.model, survey.gauge
     reserve_vertices(_MOST_VERTICES + len(survey.rows), len(model.nominal), survey.memory_limit, FEWER)
@@ -106,14 +102,11 @@ def grown_hull(survey: Survey, curved: Array) -> Hull | None:
             break
         _probe_afresh(survey, curved)
         excess = outside(survey.rows[tested:], margin)
-        if curved.sum() > 1 and (not attempt or excess.max() <= 1):
-            climbed = _climb(survey, curved)
-            excess = np.concatenate([excess, outside(climbed, margin)])
         if attempt and excess.max() <= 1:
             rows = centre + (1 + margin) * (rows - centre)
             keep = np.flatnonzero(extreme(gauge(rows), model.pause))
             where = f"{margin:.0%} beyond the plants probed"
-            return Hull(rows[keep], [f"near {names[index]}" for index in keep], where)
+            return Enlargement(rows[keep], [f"near {names[index]}" for index in keep], where)
         # After the worst they come in random order, since neighbours in turn would each add a vertex.
         missed = np.argsort(-excess)[: np.count_nonzero(excess > 1)]
         missed = tested + np.r_[missed[:1], survey.rng.permutation(missed[1:])]
@@ -144,7 +137,8 @@ def _refined(survey: Survey, patches: list[FittedPatch]) -> Array | None:
             return np.unique(np.vstack([each[-1].reshape(-1, len(least)) for each in nets]), axis=0)
         if count > _MOST_VERTICES:
             return None
-        nets[-1:] = map(rated, halved(net, axis))
+        halves = bernstein.halves(tuple((2, size - 1) for size in net.shape[:-1]), (axis, 0, 1))
+        nets[-1:] = [rated((each @ net.reshape(-1, len(least))).reshape(net.shape)) for each in halves]
 
 
 def _nearest(points: Array, others: Array) -> Array:
@@ -158,34 +152,3 @@ def _probe_afresh(survey: Survey, curved: Array) -> None:
         for k in np.flatnonzero(curved).tolist():
             for base in survey.model.draw(survey.rng, _ROUND_LINES, at_ends=~curved):
                 survey.line(base, k)
-
-
-def _climb(survey: Survey, curved: Array) -> Array:
-    """Probe the plants that lie furthest in a few opposite directions, and return their rows."""
-    model, gauge = survey.model, survey.gauge
-    probes = gauge(survey.rows)
-    axes = principal_axes(probes)
-    axes /= np.ptp(probes @ axes.T, axis=0)[:, None] + 1
-    mixed = survey.rng.standard_normal((_CLIMBS // 2, len(axes))) @ axes if len(axes) > 1 else axes
-    ranges = [(k, scales_for(model.low[k], model.high[k])[-1]) for k in np.flatnonzero(curved).tolist()]
-
-    def place(angles: Array, start: Array) -> Array:
-        # Angles keep the search inside the ranges, without bounds on which its simplex would collapse.
-        point = start.copy()
-        for (k, scale), angle in zip(ranges, angles, strict=True):
-            point[k] = scale.values(np.sin(angle) ** 2, model.low[k], model.high[k])
-        return point
-
-    def depth(angles: Array, start: Array, direction: Array) -> float:
-        return -float(gauge(model.rows(place(angles, start))) @ direction)
-
-    tops = []
-    for direction in np.vstack([mixed, -mixed]):
-        start = survey.points[(probes @ direction).argmax()]
-        shares = [scale.shares(start[k, None], model.low[k], model.high[k])[0] for k, scale in ranges]
-        angles = np.arcsin(np.sqrt(np.clip(shares, 0, 1)))
-        simplex = angles + 0.05 * np.eye(len(ranges) + 1, len(ranges), -1)
-        options = {"initial_simplex": simplex, "maxfev": _CLIMB_CALLS * len(ranges), "xatol": 1e-2}
-        top = minimize(depth, angles, (start, direction), "Nelder-Mead", options=options | {"fatol": 1e-5})
-        tops.append(place(top.x, start))
-    return survey.probe(np.array(tops))

@@ -7,7 +7,7 @@ from .._base.arrays import Array
 from .moving import Moving
 
 #: The relative error of an entry that is computed by a formula, and of one that we linearize.
-_ROUNDING, _LINEARIZATION = 1e-14, 1e-9
+FORMULA_ERROR, _LINEARIZATION_ERROR = 1e-14, 1e-9
 #: A departure from a smooth curve is looked into from this fraction of an entry's spread on. It is so small
 #: because the tails of a resonance are all that the first probes see of it.
 _RESOLUTION = 1e-9
@@ -35,8 +35,8 @@ class Gauge:
         self.size = self.size_of(rows)
         #: The magnitude that an entry is below in only a tenth of the rows.
         self.small = np.quantile(abs(rows - model.origin), 0.1, axis=0)
-        self.rounding = _ROUNDING * (self.size + abs(model.origin))
-        self.rounding += model.derived * _LINEARIZATION * self.size + 1e-100  # a zero must stay zero
+        self.rounding = FORMULA_ERROR * (self.size + abs(model.origin))
+        self.rounding += model.derived * _LINEARIZATION_ERROR * self.size + 1e-100  # a zero must stay zero
         #: The most that passes for noise. A difference quotient of numbers near the origin has 1e-10 of them.
         self.most_noise = _MOST_NOISE * self.size + 1e-8 * abs(model.origin)
         short, *longer = (self._roughness(stretch, rng) for stretch in _NOISE_STRETCHES)

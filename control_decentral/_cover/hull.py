@@ -4,12 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import nnls
-from scipy.spatial import ConvexHull, QhullError
 
 from .._base.arrays import Array
-
-#: The facets of a hull are listed up to this many dimensions, for at least this many points to test.
-_FEW_DIMENSIONS, _MANY_POINTS = 4, 32
 
 
 def shares_along(line: Array) -> Array:
@@ -42,7 +38,7 @@ def excesses(vertices: Array, points: Array, pause: Callable[[], object]) -> Arr
     """Return the largest coordinate of the way from each point to the hull; up to 1 counts as inside."""
     moving = np.ptp(np.vstack([vertices, points]), axis=0) > 0.5
     vertices, points, found = vertices[:, moving], points[:, moving], np.zeros(len(points))
-    for index in np.flatnonzero(~_within_facets(vertices, points)):
+    for index in range(len(points)):
         pause()
         found[index] = _excess(vertices - points[index])
     return found
@@ -57,30 +53,6 @@ def extreme(vertices: Array, pause: Callable[[], object]) -> Array:
         keep[index] = False
         keep[index] = not keep.any() or _excess(vertices[keep] - vertices[index]) > 0.1
     return keep
-
-
-def _within_facets(vertices: Array, points: Array) -> Array:
-    """Return the points that a quick test shows to be inside. It applies in few dimensions only."""
-    inside = np.zeros(len(points), dtype=bool)
-    if len(points) < _MANY_POINTS or not vertices.size:
-        return inside
-    vertices, points = vertices - vertices[0], points - vertices[0]
-    axes = principal_axes(vertices)
-    if not 0 < len(axes) <= _FEW_DIMENSIONS:
-        return inside
-    in_span = abs(points - points @ axes.T @ axes).max(axis=1) <= 0.5
-    axes /= np.ptp(vertices @ axes.T, axis=0)[:, None]
-    vertices, points = vertices @ axes.T, points @ axes.T
-    if len(axes) == 1:
-        return in_span & (vertices.min() <= points[:, 0]) & (points[:, 0] <= vertices.max())
-    try:
-        facets = ConvexHull(vertices).equations
-    except QhullError:
-        return inside
-    for start in range(0, len(points), 8 * _MANY_POINTS):
-        some = slice(start, start + 8 * _MANY_POINTS)
-        inside[some] = (points[some] @ facets[:, :-1].T <= -facets[:, -1]).all(axis=1)
-    return in_span & inside
 
 
 def _excess(offsets: Array) -> float:

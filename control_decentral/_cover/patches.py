@@ -13,9 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import Array
+from .._loop.bernstein import evaluate
 from .axes import line_points, scales_for
+from .gauge import FORMULA_ERROR
 from .moving import EntryMovedError
-from .polynomials import control_points, evaluate, nodes, to_chebyshev
+from .polynomials import control_points, nodes, to_chebyshev
 from .probing import BlackBox
 from .survey import Survey, with_survey
 
@@ -23,8 +25,6 @@ from .survey import Survey, with_survey
 _AIMS = (5e-7, 1e-5, 2e-4)
 #: The slack is this many times the worst misfit found.
 _SAFETY = 4
-#: The relative error with which a patch gives back an entry that is fixed.
-_ROUNDING = 1e-14
 #: The most patches, and the most control points of all of them together.
 _MOST_PATCHES, _MOST_POINTS = 96, 6000
 #: How many copies of the control points exist at once.
@@ -45,7 +45,7 @@ class FittedPatch(NamedTuple):
     """A tensor-product polynomial on [0, 1]^q, which stands for the parameters from `low` to `high`.
 
     `rows` are its control points in C order. Each plant is within `slack`, entrywise, of a point of the
-    patch. If `exact`, each point of the patch is also a plant of the model.
+    patch.
     """
 
     rows: Array
@@ -53,7 +53,6 @@ class FittedPatch(NamedTuple):
     slack: Array
     low: Array
     high: Array
-    exact: bool
 
 
 @dataclass
@@ -82,7 +81,7 @@ def patches_miss(model: BlackBox, patches: list[FittedPatch], points: Array) -> 
     """Return which of these parameter values give a plant further from its patch than the slack."""
     survey: Survey = model.survey
     rows, missed = model.rows(points), np.ones(len(points), dtype=bool)
-    rounding = _ROUNDING * abs(rows).max(axis=0, initial=0)
+    rounding = FORMULA_ERROR * abs(rows).max(axis=0, initial=0)
     rounding[survey.model.entries] = survey.gauge.rounding
     for patch in patches:
         inside = _inside(patch, points)
@@ -150,9 +149,8 @@ def _corner_patch(survey: Survey) -> FittedPatch:
     # Reversing the axes of the corners puts them in C order.
     net = survey.corner_rows.T.reshape(-1, *(model.free[::-1] + 1)).T
     rows = net[tuple(slice(degree + 1) for degree in degrees)].reshape(-1, len(model.nominal))
-    patch = FittedPatch(survey.gauge.steadied(rows), degrees, np.zeros(0), model.low, model.high, False)
-    slack = _slack(survey, _misfit(survey, patch, survey.points, survey.rows))
-    return patch._replace(slack=slack, exact=not (slack.any() or survey.jumps))
+    patch = FittedPatch(survey.gauge.steadied(rows), degrees, np.zeros(0), model.low, model.high)
+    return patch._replace(slack=_slack(survey, _misfit(survey, patch, survey.points, survey.rows)))
 
 
 def _plan(survey: Survey, box: _Box) -> int | None:
@@ -203,7 +201,7 @@ def _fit(survey: Survey, box: _Box) -> tuple[FittedPatch, Array | None]:
     values = survey.model.rows(np.array(list(product(*axes))))
     gauge.see(values)
     rows = gauge.steadied(control_points(values, degrees))
-    patch = FittedPatch(rows, degrees, np.zeros(0), box.low, box.high, False)
+    patch = FittedPatch(rows, degrees, np.zeros(0), box.low, box.high)
     # Interpolation errs by up to twice the tail that was left out, and it magnifies noise.
     allowed = 2 * _allowed(survey, values, box.aim)
 
@@ -228,8 +226,7 @@ def _fit(survey: Survey, box: _Box) -> tuple[FittedPatch, Array | None]:
         misfit = np.vstack([misfit, _misfit(survey, patch, new, survey.probe(new))])
     badness = (abs(misfit) / allowed).max(axis=1)
     failed = points[badness.argmax()] if badness.max() > 1 else None
-    slack = _slack(survey, misfit)
-    return patch._replace(slack=slack, exact=not slack.any()), failed
+    return patch._replace(slack=_slack(survey, misfit)), failed
 
 
 def _inside(patch: FittedPatch, points: Array) -> Array:

@@ -14,12 +14,13 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._base.memory import require_memory, reserve_vertices
+from .._loop.bernstein import evaluate
 from .axes import LINEAR, AxisScale, Measured, scales_for
 from .gauge import Gauge
 from .hull import on_segment
 from .lines import Line, resolve
 from .moving import EntryMovedError, Moving
-from .polynomials import chebyshev, evaluate
+from .polynomials import chebyshev
 from .probing import FEWER, BlackBox
 
 #: The random probes, and the chance of a parameter to be at an end of its range in a quarter of them.

@@ -5,6 +5,7 @@ corner. Multiplying two, or restricting one to half of its domain, takes only co
 """
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache, reduce
 from itertools import combinations, combinations_with_replacement
 from typing import NamedTuple, TypeAlias
@@ -14,6 +15,9 @@ from scipy import sparse
 from scipy.special import comb
 
 from .._base.arrays import Array, Matrix
+
+#: The most weights that are held at once while a polynomial is evaluated.
+WEIGHTS_AT_ONCE = 2**20
 
 #: The number of vertices and the degree of each factor. Coefficients are in C order over the factors.
 Shape: TypeAlias = tuple[tuple[int, int], ...]
@@ -38,6 +42,22 @@ def size(shape: Shape) -> int:
 def linear(shape: Shape) -> Shape:
     """Return the shape of the polynomials that interpolate between the corners."""
     return tuple((vertices, 1) for vertices, _ in shape)
+
+
+def basis(shares: Array, degrees: Sequence[int]) -> Array:
+    """Return the weight of each coefficient at points of the unit box, shaped (points, coefficients)."""
+    weights = np.ones((len(shares), 1))
+    for share, degree in zip(shares.T[:, :, None], degrees, strict=True):
+        power = np.arange(degree + 1)
+        own = comb(degree, power) * share**power * (1 - share) ** (degree - power)
+        weights = (weights[:, :, None] * own[:, None]).reshape(len(shares), weights.shape[1] * len(power))
+    return weights
+
+
+def evaluate(coefficients: Array, degrees: Sequence[int], shares: Array) -> Array:
+    """Return a polynomial over the unit box at some points. The coefficients are arrays of any shape."""
+    batches = np.array_split(shares, 1 + len(shares) * len(coefficients) // WEIGHTS_AT_ONCE)
+    return np.concatenate([np.tensordot(basis(each, degrees), coefficients, 1) for each in batches])
 
 
 def edges(shape: Shape) -> list[Edge]:

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from scipy import sparse
-from scipy.special import comb
 
 from .._base.arrays import Array, Matrix, in_form, stacked, to_dense, to_sparse
+from .bernstein import evaluate
 from .lft import Blocks
 from .plant import LARGE, Plant, TimeBase
 from .realization import Parameter, closed_ports, fixed_parameters, physical_values
@@ -141,15 +141,9 @@ class Patch(_Stacked):
 
     def at(self, values: Array) -> Plant:
         """Return the polynomial's plants at values of its variables, which run from `low` to `high`."""
-        weights = np.ones((len(values), 1))
-        for k in np.flatnonzero(self.degrees):
-            share = (values[:, k, None] - self.low[k]) / (self.high[k] - self.low[k])
-            powers = np.arange(self.degrees[k] + 1)
-            own = comb(self.degrees[k], powers) * share**powers * (1 - share) ** powers[::-1]
-            weights = (weights[:, :, None] * own[:, None]).reshape(len(values), -1)
-        return self._with(
-            {name: np.tensordot(weights, each, 1) for name, each in self.stacks.items()}, len(values)
-        )
+        shares = (values - self.low) / np.where(self.low < self.high, self.high - self.low, 1)
+        stacks = {name: evaluate(each, self.degrees, shares) for name, each in self.stacks.items()}
+        return self._with(stacks, len(values))
 
 
 @dataclass(frozen=True, eq=False)

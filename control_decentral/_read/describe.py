@@ -20,7 +20,8 @@ from .._spec.parameters import Parameters, Systems
 from .._spec.scenarios import Scenarios
 from .._spec.structure import Structure, link_labels, tie_labels
 from .._spec.system import control_names, require_alike, require_system, require_time_base
-from .._spec.uncertainty import Box, Polytope, box_set, polytope_stacks
+from .._spec.uncertainty import Box, Polytope
+from .boxes import box_set, polytope_stacks
 from .family import Family
 from .models import approximant, is_transfer, read_model
 from .pattern import group_labels, read_structure

@@ -14,7 +14,7 @@ from .._spec.dynamics import checked_weights, weights_of
 
 #: The error of a balanced A that counts as rounding, relative to its largest entry. A lag this much slower
 #: than the controller's fastest passes for an integrator.
-_ROUNDING = 3e-14
+_ENTRY_ERROR = 3e-14
 #: So does a lag that loses less than this in a sample. Sampling a transfer function leaves such errors.
 _LEAK = 1e-9
 #: The integrators that a transfer function's coefficients show leak at most this share of any other rate.
@@ -51,7 +51,7 @@ def integrals(
     X = A - bool(dt) * np.eye(len(A))
     scale = balancing(Matrices(abs(X), abs(B), abs(C)))
     X, B = X * scale / scale[:, None], B / scale[:, None]
-    rounding = _ROUNDING * (abs(X).max() + bool(dt))
+    rounding = _ENTRY_ERROR * (abs(X).max() + bool(dt))
     left, values, _ = np.linalg.svd(X)
     rank = int((values > rounding + _LEAK * bool(dt)).sum())
     if integrated is not None:
@@ -62,7 +62,7 @@ def integrals(
     # An error E of X changes null B by null E pinv(X) B.
     error = rounding + 10 * values[rank:].max(initial=0)
     noise = error * np.linalg.norm(rest @ B / values[:rank, None], axis=0)
-    noise += _ROUNDING * np.linalg.norm(B, axis=0)
+    noise += _ENTRY_ERROR * np.linalg.norm(B, axis=0)
     signals = np.flatnonzero(np.linalg.norm(null @ B, axis=0) > noise if integrated is None else integrated)
     fed = null @ B[:, signals] / noise[signals]
     if len(signals) and np.linalg.matrix_rank(fed, tol=1) < len(signals):

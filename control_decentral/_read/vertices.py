@@ -13,7 +13,7 @@ from .._spec.system import require_alike
 from .reader import Reader
 
 #: The relative difference of two entries that counts as rounding.
-_ROUNDING = 1e-14
+_SAME_ENTRY = 1e-14
 
 
 def stack_systems(
@@ -31,7 +31,7 @@ def stack_systems(
         plant = reader.plant(system, f"uncertainty[{index}]")
         for name, stack in stacks.items():
             stack[index] = to_dense(getattr(plant, name))
-    return without_steady_outputs(stacks, nominal, _ROUNDING)
+    return without_steady_outputs(stacks, nominal, _SAME_ENTRY)
 
 
 def without_steady_outputs(stacks: dict[str, Array], nominal: Plant, tolerance: float) -> dict[str, Array]:
@@ -56,7 +56,7 @@ def vertex_set(
     rows = np.hstack([stack[:, moves[name]] for name, stack in stacks.items()])
     kept = _first_of_each(rows)
     offsets = rows[kept] - np.concatenate([centres[name][moves[name]] for name in stacks])
-    rounding = _ROUNDING * abs(rows).max(axis=0)
+    rounding = _SAME_ENTRY * abs(rows).max(axis=0)
     held = (abs(offsets) <= rounding).all(axis=1).any() or (abs(offsets.mean(axis=0)) <= rounding).all()
     added = 0 if held else 1
     stacks = {

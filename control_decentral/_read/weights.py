@@ -19,7 +19,7 @@ from .._base.checks import counted, finite, listing
 from .._base.labelled import aligned
 
 #: The error of a normalised entry that counts as rounding: a few operations in single precision.
-_ROUNDING = 2e-6
+_SINGLE_PRECISION = 2e-6
 #: The error that cancellation may leave in any entry, relative to the largest.
 _CANCELLATION = 2e-15
 #: Multiples of the identity tried in turn on a semidefinite weight. Adding them can only raise the cost.
@@ -30,7 +30,7 @@ _SINGULAR = 1e-13
 _SMALL = 100 * 100
 
 
-class Cost(NamedTuple):
+class Weighting(NamedTuple):
     """z = C x + D u with z'z = x'Qx + u'Ru + 2 x'Nu, the names of z, and the weights as they were given.
 
     C and D are CSR arrays where the weights are large and mostly zero. Labelled weights are put in order.
@@ -42,7 +42,7 @@ class Cost(NamedTuple):
     weights: dict[str, Array]
 
 
-def read_cost(Q: Any, R: Any, N: Any, states: Sequence[str], controls: Sequence[str]) -> Cost | None:
+def read_cost(Q: Any, R: Any, N: Any, states: Sequence[str], controls: Sequence[str]) -> Weighting | None:
     """Check and factor the weights; return None if there are none."""
     given = {name: value for name, value in (("Q", Q), ("R", R), ("N", N)) if value is not None}
     if not given:
@@ -71,7 +71,7 @@ def read_cost(Q: Any, R: Any, N: Any, states: Sequence[str], controls: Sequence[
         part.copy() if isinstance(part, np.ndarray) else sparse.csr_array(part)
         for part in (root[:, :n], root[:, n:])
     )
-    return Cost(C, D, _output_names(root, [*states, *controls]), weights)
+    return Weighting(C, D, _output_names(root, [*states, *controls]), weights)
 
 
 def missing_weight(D: Matrix, R: Array | None, controls: Sequence[str]) -> str | None:
@@ -176,7 +176,7 @@ def _factor(weight: Matrix, name: str, signals: Sequence[str], remedy: str) -> M
         bare = signals[indices[own[indices].argmin()]]
         raise ValueError(f"{indefinite}: {bare!r} has a cross term but no weight of its own; {remedy}")
     unit = _normalised(weight[indices][:, indices])
-    if abs(unit - unit.T).max() > _ROUNDING * max(abs(unit).max(), 1):
+    if abs(unit - unit.T).max() > _SINGLE_PRECISION * max(abs(unit).max(), 1):
         raise ValueError(f"{name} is not symmetric; pass its symmetric part, ({name} + {name}.T) / 2")
     norm = abs(unit).sum(axis=1).max()
     factor = next((F for shift in _SHIFTS if (F := _cholesky(unit, shift * norm)) is not None), None)

@@ -12,7 +12,7 @@ from .._base.arrays import Array
 from .._base.checks import finite
 
 #: The error of a coefficient that counts as rounding, relative to its `envelope`.
-ROUNDING = 1e-13
+COEFFICIENT_ERROR = 1e-13
 #: The error that `control.tf` of a StateSpace leaves in a root, relative to the largest.
 _CONVERSION = 1e-14
 #: A high gain multiplies that error in the zeros. No more than this factor is put down to rounding.
@@ -84,7 +84,7 @@ def envelope(polynomial: Array) -> Array:
     return sizes
 
 
-def cleaned(elements: Elements, rounding: float = ROUNDING) -> tuple[Elements, dict[Place, Array]]:
+def cleaned(elements: Elements, rounding: float = COEFFICIENT_ERROR) -> tuple[Elements, dict[Place, Array]]:
     """Put the roots that are zero but for rounding at zero. Return also each numerator's possible error.
 
     `control.tf` of a StateSpace gives all elements one denominator, and finds each numerator as the
@@ -92,7 +92,7 @@ def cleaned(elements: Elements, rounding: float = ROUNDING) -> tuple[Elements, d
     """
     converted = is_converted(elements)
     subtracted = converted and _are_differences(elements)
-    clean, errors, root_error = {}, {}, _CONVERSION * min(rounding / ROUNDING, 1)
+    clean, errors, root_error = {}, {}, _CONVERSION * min(rounding / COEFFICIENT_ERROR, 1)
     for place, (top, bottom) in elements.items():
         reach = fastest = _reach(bottom)
         sizes = envelope(top)
@@ -127,7 +127,7 @@ def without_padding(elements: Elements) -> Elements:
         rates = abs(np.roots(_without_residue(bottom, len(bottom), *[_reach(bottom)] * 2))) if beside else []
         rates = [rate for rate in rates if rate] or [1.0]
         size = np.polyval(abs(top), rates)
-        if not any((size < ROUNDING * np.polyval(abs(each), rates)).all() for each in beside):
+        if not any((size < COEFFICIENT_ERROR * np.polyval(abs(each), rates)).all() for each in beside):
             kept[place] = short[place]
     return kept
 

@@ -11,7 +11,7 @@ from .slopes import Section, Slopes, bending_length, slopes
 
 #: A point is an equilibrium if its drift could come from moving each variable by these fractions of its value
 #: and of the distance over which the model bends, or by the rounding of numbers near 1 where it never bends.
-_VALUE_SHARE, _LENGTH_SHARE, _ROUNDING = 1e-5, 1e-6, 1e-14
+_VALUE_SHARE, _LENGTH_SHARE, _UNIT_ERROR = 1e-5, 1e-6, 1e-14
 #: A jump of up to this fraction of the terms in an equation is their rounding.
 _GAP_SHARE = 1e-11
 #: A state's own rate is that of the shortest loop through it, if that has at most this many states.
@@ -63,7 +63,7 @@ class Linearizer:
                 )
         self._require_equilibrium(sections, base[:n] - trend[:n] @ point, jacobian[:n], place)
         # Adding the trend back must not leave a trace of rounding where the entry is zero.
-        full = np.where(abs(jacobian + trend) < _ROUNDING * trend, 0, jacobian + trend)
+        full = np.where(abs(jacobian + trend) < _UNIT_ERROR * trend, 0, jacobian + trend)
         blocks = full[:n, :n], full[:n, n:], full[n:, :n], full[n:, n:]
         linear = StateSpace(*blocks, model.dt, remove_useless_states=False)
         linear.set_states(model.state_labels)
@@ -77,12 +77,12 @@ class Linearizer:
         lengths = self._lengths
         if lengths is None:
             lengths = np.array([search.length for search in self._searches.values()])
-        moving = _moving(point, drift, jacobian, lengths, discrete)
-        if moving.any():  # the model may bend only beyond the steps that its slopes needed
+        drifting = _drifting(point, drift, jacobian, lengths, discrete)
+        if drifting.any():  # the model may bend only beyond the steps that its slopes needed
             self._lengths = np.array([bending_length(section) for section in sections])
-            moving = _moving(point, drift, jacobian, self._lengths, discrete)
-        if moving.any():
-            state = int(moving.argmax())
+            drifting = _drifting(point, drift, jacobian, self._lengths, discrete)
+        if drifting.any():
+            state = int(drifting.argmax())
             raise ValueError(
                 f"x0 and u0 are no equilibrium of the model at {place}: the state "
                 f"{self._model.state_labels[state]!r} drifts by {drift[state]:.3g}; give an equilibrium, as "
@@ -90,19 +90,19 @@ class Linearizer:
             )
 
 
-def _moving(point: Array, drift: Array, jacobian: Array, lengths: Array, discrete: bool) -> Array:
+def _drifting(point: Array, drift: Array, jacobian: Array, lengths: Array, discrete: bool) -> Array:
     """Return the states whose drift is too large for an equilibrium."""
     n = len(drift)
-    offsets = _VALUE_SHARE * abs(point) + np.where(lengths < np.inf, _LENGTH_SHARE * lengths, _ROUNDING)
-    moving = abs(drift) > abs(jacobian) @ offsets + discrete * _ROUNDING * abs(point[:n])
-    if not moving.any():
-        return moving
+    offsets = _VALUE_SHARE * abs(point) + np.where(lengths < np.inf, _LENGTH_SHARE * lengths, _UNIT_ERROR)
+    drifting = abs(drift) > abs(jacobian) @ offsets + discrete * _UNIT_ERROR * abs(point[:n])
+    if not drifting.any():
+        return drifting
     # A speed that a solver left at 1e-12 has no size of its own: judge it by the position that it moves.
     loops, rates = np.eye(n), np.zeros(n)
     for length in range(1, _LONGEST_LOOP + 1):
         loops = loops @ abs(jacobian[:, :n])
         rates = np.where(rates > 0, rates, loops.diagonal() ** (1 / length))
-    return moving & (abs(drift) > rates * offsets[:n])
+    return drifting & (abs(drift) > rates * offsets[:n])
 
 
 def _own_copy(model: NonlinearIOSystem) -> NonlinearIOSystem:

@@ -11,8 +11,8 @@ import numpy as np
 
 from .._base.arrays import Array
 from .chains import Chains, Matrices
-from .elements import ROUNDING, Elements, cleaned, envelope
-from .poles import Pole, degree, find_poles, lasting, multiplicities
+from .elements import COEFFICIENT_ERROR, Elements, cleaned, envelope
+from .poles import Pole, degree, find_poles, multiplicities, not_stable
 
 #: The error that merging may leave in the frequency response, relative to its row or column.
 _ACCURACY = 1e-9
@@ -36,10 +36,8 @@ class Policy(NamedTuple):
 
     #: Whether stable poles are merged too.
     minimal: bool
-    #: Whether the samples show which poles move. Otherwise only integrators are taken to stay.
-    complete: bool
     #: The relative error of a coefficient that counts as rounding.
-    rounding: float = ROUNDING
+    rounding: float
 
 
 class _Mode(NamedTuple):
@@ -47,12 +45,12 @@ class _Mode(NamedTuple):
 
     roots: list[complex]
     counts: Array
-    unreached: int
-    unseen: int
+    uncontrollable: int
+    unobservable: int
 
     @property
-    def spare(self) -> int:
-        return self.unreached + self.unseen
+    def redundant(self) -> int:
+        return self.uncontrollable + self.unobservable
 
 
 class PoleMerging:
@@ -60,7 +58,7 @@ class PoleMerging:
 
     def __init__(self, chains: Chains, samples: Sequence[Elements], policy: Policy) -> None:
         self._chains = chains
-        self._minimal, complete, self._rounding = policy
+        self._minimal, self._rounding = policy
         clean = [cleaned(sample, self._rounding) for sample in samples]
         poles = [find_poles(chains.denominators(elements), self._rounding) for elements, _ in clean]
         needed = any(self._wanted(pole.value) for each in poles for pole in each)
@@ -69,24 +67,26 @@ class PoleMerging:
             for each, sample in zip(poles, clean, strict=True)
         ]
         # Coincidences make poles meet and states redundant. The typical sample has the fewest.
-        spare = [sum(mode.spare for mode in each) for each in modes]
-        typical = modes[min(range(len(samples)), key=lambda index: (spare[index], -len(modes[index])))]
-        stays = [self._stays(mode, [elements for elements, _ in clean], complete) for mode in typical]
+        redundant = [sum(mode.redundant for mode in each) for each in modes]
+        typical = modes[min(range(len(samples)), key=lambda index: (redundant[index], -len(modes[index])))]
+        stays = [self._stays(mode, [elements for elements, _ in clean]) for mode in typical]
         self._still = [mode for mode, still in zip(typical, stays, strict=True) if still]
-        self._fixed = [mode for mode in self._still if mode.spare and self._wanted(mode.roots[0])]
+        self._fixed = [mode for mode in self._still if mode.redundant and self._wanted(mode.roots[0])]
         moving = _grouped([mode for mode, still in zip(typical, stays, strict=True) if not still])
-        self._moving = [mode for mode in moving if mode.spare]
+        self._moving = [mode for mode in moving if mode.redundant]
         if not any(self._holds(mode, each) for mode in self._moving for each in modes):
             self._moving = []
         #: Shared poles that are stable in every sample, and so are left as they are.
         self._unmerged = [] if self._moving else [mode for mode in moving if mode.counts.sum() > 1]
         self._points = self._probes(typical)
 
-        self.unreached = sum(mode.unreached for mode in self._fixed + self._moving)
-        self.unseen = sum(mode.unseen for mode in self._fixed + self._moving)
+        self.uncontrollable = sum(mode.uncontrollable for mode in self._fixed + self._moving)
+        self.unobservable = sum(mode.unobservable for mode in self._fixed + self._moving)
         self._dropped: list[Array] = []
-        if self.unreached or self.unseen:
-            usual = [sample for sample, count in zip(samples, spare, strict=True) if count == min(spare)]
+        if self.uncontrollable or self.unobservable:
+            usual = [
+                sample for sample, count in zip(samples, redundant, strict=True) if count == min(redundant)
+            ]
             self._merge([cleaned(sample, self._rounding)[0] for sample in usual])
 
     def __call__(self, elements: Elements) -> Matrices:
@@ -100,7 +100,7 @@ class PoleMerging:
 
     def overlooked(self, elements: Elements, A: Array) -> bool:
         """Return whether a shared pole that was stable in every sample is not so in this member."""
-        if not self._unmerged or not lasting(np.linalg.eigvals(A), self._chains.discrete).any():
+        if not self._unmerged or not not_stable(np.linalg.eigvals(A), self._chains.discrete).any():
             return False
         clean = cleaned(elements, self._rounding)
         poles = find_poles(self._chains.denominators(clean[0]), self._rounding)
@@ -108,7 +108,7 @@ class PoleMerging:
         return any(self._holds(mode, modes) for mode in self._unmerged)
 
     def _wanted(self, value: complex) -> bool:
-        return self._minimal or bool(lasting(value, self._chains.discrete))
+        return self._minimal or bool(not_stable(value, self._chains.discrete))
 
     def _mode(self, pole: Pole, elements: Elements, errors: dict[tuple[int, int], Array]) -> _Mode:
         parts, by_input = {}, np.zeros(len(self._chains.inputs), dtype=int)
@@ -117,16 +117,14 @@ class PoleMerging:
                 parts[place] = elements[place], errors[place], count
                 by_input[place[1]] = max(by_input[place[1]], count)
         reached, width = int(by_input.sum()), len(pole.roots)
-        unreached, unseen = (
+        uncontrollable, unobservable = (
             int(pole.counts.sum()) - reached,
             max(reached - degree(pole, parts, self._rounding), 0),
         )
-        return _Mode(pole.roots, pole.counts, width * unreached, width * unseen)
+        return _Mode(pole.roots, pole.counts, width * uncontrollable, width * unobservable)
 
-    def _stays(self, mode: _Mode, samples: Sequence[Elements], complete: bool) -> bool:
-        value, discrete = mode.roots[0], self._chains.discrete
-        if not complete and abs(value - discrete) > ROUNDING**0.5 * discrete:
-            return False
+    def _stays(self, mode: _Mode, samples: Sequence[Elements]) -> bool:
+        value = mode.roots[0]
         for sample in samples if len(samples) > 1 else ():
             for denominator, count in zip(self._chains.denominators(sample), mode.counts, strict=True):
                 if count and value == 0 and denominator[-count:].any():
@@ -139,7 +137,7 @@ class PoleMerging:
         """Return whether a member, with these modes, has a copy of the moving poles that must be merged."""
         counts = self._moving_counts(modes)
         return any(
-            mode.spare and self._wanted(mode.roots[0]) and (own >= moving.counts).all()
+            mode.redundant and self._wanted(mode.roots[0]) and (own >= moving.counts).all()
             for mode, own in zip(modes, counts, strict=True)
         )
 
@@ -148,7 +146,7 @@ class PoleMerging:
         counts, values = [mode.counts.copy() for mode in modes], np.array([mode.roots[0] for mode in modes])
         for still in self._still if modes else ():
             distances = abs(values - still.roots[0])
-            if distances.min() <= ROUNDING**0.25 * abs(still.roots[0]):
+            if distances.min() <= COEFFICIENT_ERROR**0.25 * abs(still.roots[0]):
                 counts[distances.argmin()] -= still.counts
         return counts
 
@@ -180,8 +178,8 @@ class PoleMerging:
         factors = [[(np.poly(mode.roots).real, mode.counts) for mode in each] for each in modes]
         try:
             systems = self._restricted(0, systems, [*map(chains.relations, members, factors)])
-            unseen = [*map(self._unseen_states, systems, modes)]
-            return [each.dual for each in self._restricted(1, [each.dual for each in systems], unseen)]
+            unobservable = [*map(self._unobservable_states, systems, modes)]
+            return [each.dual for each in self._restricted(1, [each.dual for each in systems], unobservable)]
         except np.linalg.LinAlgError:
             raise MergeError from None
 
@@ -197,12 +195,14 @@ class PoleMerging:
             restricted.append(Matrices(A[:, ~drop] + A[:, drop] @ X, B[~drop], C[:, ~drop] + C[:, drop] @ X))
         return restricted
 
-    def _unseen_states(self, system: Matrices, modes: Sequence[_Mode]) -> Array:
+    def _unobservable_states(self, system: Matrices, modes: Sequence[_Mode]) -> Array:
         """Return rows that span the states of these modes which no output sees."""
-        parts = [(mode.roots * int(mode.counts.max()), mode.unseen) for mode in modes if mode.unseen]
+        parts = [
+            (mode.roots * int(mode.counts.max()), mode.unobservable) for mode in modes if mode.unobservable
+        ]
         if parts and self._moving:  # Poles that move may meet, so they are taken together.
-            parts = [([root for roots, _ in parts for root in roots], self.unseen)]
-        rows = [_unseen(system, roots, count, self._beside(roots[0])) for roots, count in parts]
+            parts = [([root for roots, _ in parts for root in roots], self.unobservable)]
+        rows = [_unobservable(system, roots, count, self._beside(roots[0])) for roots, count in parts]
         return np.vstack([np.zeros((0, len(system.A))), *rows])
 
     def _probes(self, modes: Sequence[_Mode]) -> Array:
@@ -236,14 +236,14 @@ class PoleMerging:
             powers = points[:, None] ** (np.arange(len(bottom))[::-1] - highest[:, None])
             below, unit = powers @ bottom, chains.outputs[row] * chains.inputs[column]
             value = powers @ top / below
-            noise = abs(powers) @ errors[row, column] + ROUNDING * abs(value) * (
+            noise = abs(powers) @ errors[row, column] + COEFFICIENT_ERROR * abs(value) * (
                 abs(powers) @ envelope(bottom)
             )
             wanted[:, row, column], slack[:, row, column] = (value - top[0]) / unit, noise / abs(below) / unit
         slack += _ACCURACY * abs(wanted)
         slack[-1] += _FAR_ACCURACY * abs(wanted[-1]) * chains.discrete
         allowed = slack.sum(axis=1, keepdims=True) + slack.sum(axis=2, keepdims=True)
-        if not (abs(found - wanted) <= allowed + ROUNDING * abs(wanted).max()).all():
+        if not (abs(found - wanted) <= allowed + COEFFICIENT_ERROR * abs(wanted).max()).all():
             raise MergeError
 
 
@@ -251,8 +251,12 @@ def _grouped(modes: Sequence[_Mode]) -> list[_Mode]:
     """Join the modes that have the same multiplicities. Those that more chains share come first."""
     groups: dict[bytes, _Mode] = {}
     for mode in modes:
-        roots, counts, unreached, unseen = groups.get(mode.counts.tobytes(), _Mode([], mode.counts, 0, 0))
-        joined = _Mode(roots + mode.roots, counts, unreached + mode.unreached, unseen + mode.unseen)
+        roots, counts, uncontrollable, unobservable = groups.get(
+            mode.counts.tobytes(), _Mode([], mode.counts, 0, 0)
+        )
+        joined = _Mode(
+            roots + mode.roots, counts, uncontrollable + mode.uncontrollable, unobservable + mode.unobservable
+        )
         groups[counts.tobytes()] = joined
     return sorted(groups.values(), key=lambda mode: -mode.counts.sum())
 
@@ -261,7 +265,7 @@ def _states_at(system: Matrices, point: complex) -> Array:
     return np.linalg.solve(point * np.eye(len(system.A)) - system.A, system.B)
 
 
-def _unseen(system: Matrices, roots: Sequence[complex], count: int, point: complex) -> Array:
+def _unobservable(system: Matrices, roots: Sequence[complex], count: int, point: complex) -> Array:
     """Return `count` rows x with f(A) x = 0 and C A^k x = 0, where f has these roots."""
     # In units of its response near the poles, each state of a mode is about as large as the others.
     scale = abs(_states_at(system, point)).max(axis=1)

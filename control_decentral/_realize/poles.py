@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import comb
 
 from .._base.arrays import Array
-from .elements import ROUNDING, Element, Place, envelope, zero_roots
+from .elements import COEFFICIENT_ERROR, Element, Place, envelope, zero_roots
 
 #: A pole this close to the boundary of stability counts as marginal. Counting too many does no harm.
 _MARGIN = 1e-5
@@ -34,7 +34,7 @@ class Pole(NamedTuple):
         return [self.value, self.value.conjugate()] if self.value.imag else [self.value]
 
 
-def lasting(values: Array | complex, discrete: bool) -> Array:
+def not_stable(values: Array | complex, discrete: bool) -> Array:
     """Return which poles are unstable or marginal."""
     poles = np.asarray(values)
     return abs(poles) >= 1 - _MARGIN if discrete else poles.real >= -_MARGIN * abs(poles)
@@ -68,7 +68,7 @@ def find_poles(denominators: Sequence[Array], rounding: float) -> list[Pole]:
     return poles
 
 
-def multiplicities(polynomial: Array, values: Array, rounding: float = ROUNDING) -> Array:
+def multiplicities(polynomial: Array, values: Array, rounding: float = COEFFICIENT_ERROR) -> Array:
     """Return how many times each value is a root up to rounding, and how far that root may be off."""
     length = min(len(polynomial), _MOST_REPEATS + 1)
     terms = abs(_taylor(polynomial, values, length))
@@ -122,7 +122,7 @@ def _candidates(polynomial: Array, roots: Array, rounding: float) -> Array:
         with np.errstate(all="ignore"):
             step = terms[each, sizes - 1] / (sizes * terms[each, sizes])
         centres = np.where(abs(step) < _SCATTER**4 * abs(centres), centres - step, centres)
-    centres = np.where(abs(centres.imag) <= ROUNDING * abs(centres), centres.real, centres)
+    centres = np.where(abs(centres.imag) <= COEFFICIENT_ERROR * abs(centres), centres.real, centres)
     return centres[(centres.imag >= 0) & (multiplicities(polynomial, centres, rounding)[0] >= sizes)]
 
 

@@ -28,7 +28,7 @@ _SURE = 1e-2
 #: A slope that is not sure, and below this fraction of the secants of longer steps, is zero.
 _VANISHING = 1e-6
 #: An error may be this many times its estimate.
-_DOUBT = 30
+_SAFETY = 30
 #: A step is tried for being lost in rounding at the end of the step that is this many rungs longer.
 _RUNGS_APART = 7
 _EPS = float(np.finfo(float).eps)
@@ -69,7 +69,7 @@ class Slopes(NamedTuple):
     `gap` is the change over the shortest step where the secants grow without end, and else zero.
     `length` is the distance over which some slope changes by its own size, at most the longest step,
     and infinite if none changes.
-    `cramped` says that longer steps might do better.
+    `wants_longer` says that longer steps might do better.
     """
 
     value: Array
@@ -78,7 +78,7 @@ class Slopes(NamedTuple):
     settled: Array
     gap: Array
     length: float
-    cramped: bool
+    wants_longer: bool
 
 
 def slopes(section: Section, earlier: Slopes | None) -> tuple[Array, Slopes]:
@@ -90,7 +90,7 @@ def slopes(section: Section, earlier: Slopes | None) -> tuple[Array, Slopes]:
     longest = max(abs(section.start), 1.0)
     for extensions in range(_MOST_EXTENSIONS + 1):
         found = _search(section, longest * _EXTENSION**extensions)
-        if not found.cramped:
+        if not found.wants_longer:
             break
     return found.value, found
 
@@ -121,8 +121,8 @@ def _repeat(section: Section, earlier: Slopes) -> Array | None:
         secants, rounding = section.secants(step * _RATIO ** -np.arange(_WINDOW))
         (value,), (error,) = _estimates(secants, rounding)
         was_zero = earlier.value == 0
-        share = np.where(was_zero, 0, _DOUBT * earlier.error / abs(earlier.value)).clip(_AIM, _ACCEPTED)
-        still_zero = was_zero & ((abs(value) + error <= _DOUBT * earlier.error) | ~secants.any(axis=0))
+        share = np.where(was_zero, 0, _SAFETY * earlier.error / abs(earlier.value)).clip(_AIM, _ACCEPTED)
+        still_zero = was_zero & ((abs(value) + error <= _SAFETY * earlier.error) | ~secants.any(axis=0))
         own = earlier.step == step
         if not (still_zero | (error < share * abs(value)))[own].all():
             return None
@@ -140,8 +140,8 @@ def _search(section: Section, longest: float) -> Slopes:
     # A slope vanishes if it is nothing beside the secants of longer steps, or if it never shows above noise.
     steepest = np.maximum.accumulate(abs(np.where(np.isfinite(secants), secants, 0)))[: len(value)]
     vanishes = ~sure & (abs(value) + error <= _VANISHING * steepest)
-    vanishes |= ~sure.any(axis=0) & (abs(value) <= _DOUBT * error)
-    vanishes |= (value == 0) & (error <= _DOUBT * rounding[_WINDOW - 2 : -1])
+    vanishes |= ~sure.any(axis=0) & (abs(value) <= _SAFETY * error)
+    vanishes |= (value == 0) & (error <= _SAFETY * rounding[_WINDOW - 2 : -1])
     settled = (vanishes | (error <= _ACCEPTED * abs(value))) & (error < np.inf)
 
     lost = _lost(section, steps, secants, rounding)
@@ -157,14 +157,14 @@ def _search(section: Section, longest: float) -> Slopes:
     rung = np.where(serves, serves.sum(axis=1, keepdims=True), 0).argmax(axis=0)
 
     bend = abs(secants - slope)
-    bent = (np.arange(len(steps))[:, None] <= best) & (bend > _DOUBT * (least + rounding)) & (slope != 0)
+    bent = (np.arange(len(steps))[:, None] <= best) & (bend > _SAFETY * (least + rounding)) & (slope != 0)
     length = (steps[:, None] * np.maximum(1, abs(slope) / bend))[bent].min(initial=np.inf)
     if bent.any():
         length = min(length, longest)
     coarse = ((best <= 1) & (least > _AIM * abs(slope))) | lost[_WINDOW]
-    cramped = (coarse & secants.any(axis=0)).any()
+    wants_longer = (coarse & secants.any(axis=0)).any()
     gap = np.where(_diverges(secants, rounding), abs(secants[-1]) * steps[-1], 0)
-    return Slopes(slope, error[rung, entries], steps[rung], settled[best, entries], gap, length, cramped)
+    return Slopes(slope, error[rung, entries], steps[rung], settled[best, entries], gap, length, wants_longer)
 
 
 def _weighed(steps: Array, value: Array, error: Array) -> tuple[Array, Array, Array, Array]:
@@ -173,7 +173,7 @@ def _weighed(steps: Array, value: Array, error: Array) -> tuple[Array, Array, Ar
     # The noise that shorter steps have shown is there at longer ones too, even where luck hides it.
     noise = np.maximum.accumulate(np.where(error < np.inf, error * longest, 0)[::-1])[::-1]
     error = np.maximum(error, noise / longest)
-    doubt = _DOUBT * np.maximum(error, np.vstack([noise[:1], noise[:-1]]) / longest)
+    doubt = _SAFETY * np.maximum(error, np.vstack([noise[:1], noise[:-1]]) / longest)
     sure = (error <= _SURE * abs(value)) & (value != 0)
     return value, error, np.where(sure, np.minimum(doubt, abs(value) / 2), doubt), sure
 
@@ -188,7 +188,7 @@ def _consistent(value: Array, doubt: Array) -> Array:
 def _diverges(secants: Array, rounding: Array) -> Array:
     """Return the entries whose secants grow over all the shortest steps, as for sign(x) or sqrt(x) at 0."""
     last = secants[-2 * _WINDOW :]
-    return (last[1:] / last[:-1] > 1.1).all(axis=0) & (abs(last[-1]) > _DOUBT**2 * rounding[-1])
+    return (last[1:] / last[:-1] > 1.1).all(axis=0) & (abs(last[-1]) > _SAFETY**2 * rounding[-1])
 
 
 def _lost(section: Section, steps: Array, secants: Array, rounding: Array) -> Array:

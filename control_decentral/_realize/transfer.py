@@ -12,7 +12,7 @@ from .._base.arrays import Array
 from .chains import Chains, Matrices, power_of_two
 from .delay_lines import DelayLines, LostDelayError
 from .elements import (
-    ROUNDING,
+    COEFFICIENT_ERROR,
     Element,
     Elements,
     Place,
@@ -24,11 +24,11 @@ from .elements import (
     zero_roots,
 )
 from .merging import MergeError, PoleMerging, Policy
-from .poles import Pole, degree, lasting, multiplicities
+from .poles import Pole, degree, multiplicities, not_stable
 
 #: The errors of a coefficient that count as rounding, tried in turn. The smaller ones tell apart the crowded
 #: poles of a finely sampled plant.
-_ROUNDINGS = (ROUNDING, 1e-14, 1e-15)
+_ROUNDINGS = (COEFFICIENT_ERROR, 1e-14, 1e-15)
 #: The most that a slow pole's share of a fast one's rounding adds to that.
 _LOOSEST = 1e-9
 _REMEDY = "give it as a control.StateSpace"
@@ -50,7 +50,7 @@ def realized(G: TransferFunction, name: str, *, minimal: bool = False) -> StateS
         (True, False) if minimal else (False,), _roundings([elements], discrete)
     ):
         with suppress(MergeError):
-            form = _Form([elements], shape, discrete, Policy(everything, True, rounding))
+            form = _Coordinates([elements], shape, discrete, Policy(everything, rounding))
             return _system(G, form(elements), elements)
     raise ValueError(
         f"the coefficients of {name} fix its poles too loosely to tell how many are unstable or marginal; "
@@ -83,7 +83,7 @@ class Realizer:
     """
 
     def __init__(
-        self, nominal: TransferFunction, others: Iterable[TransferFunction] = (), name: str = "the model"
+        self, nominal: TransferFunction, others: Iterable[TransferFunction], name: str = "the model"
     ) -> None:
         systems = [nominal, *others]
         samples = [read_elements(each, name) for each in systems]
@@ -105,10 +105,10 @@ class Realizer:
         samples = [self._completed(*pair, name) for pair in zip(samples, systems, strict=True)]
         for rounding in _roundings(samples, self._discrete):
             with suppress(MergeError):
-                policy = Policy(minimal=False, complete=len(samples) > 1, rounding=rounding)
-                self._form = _Form(samples, self._shape, self._discrete, policy)
+                policy = Policy(minimal=False, rounding=rounding)
+                self._coordinates = _Coordinates(samples, self._shape, self._discrete, policy)
                 self._series = (
-                    None if self._discrete else _in_series(self._form, samples, self._shape, policy)
+                    None if self._discrete else _in_series(self._coordinates, samples, self._shape, policy)
                 )
                 return
         raise _unlike(name)
@@ -119,10 +119,10 @@ class Realizer:
         self._require_layout(G, name)
         elements = self._completed(elements, G, name)
         try:
-            matrices = (self._series or self._form)(elements)
+            matrices = (self._series or self._coordinates)(elements)
         except (MergeError, LostDelayError):
             raise _unlike(name) from None
-        if self._form.overlooked(elements, matrices.A):
+        if self._coordinates.overlooked(elements, matrices.A):
             raise ValueError(
                 f"{name} has an unstable or marginal pole that its elements share, and that is stable at the "
                 f"values which fixed its realization; make these values the nominal ones, or {_REMEDY}"
@@ -165,7 +165,7 @@ class Realizer:
         return completed
 
 
-class _Form:
+class _Coordinates:
     """The chains, their merging and the scaling that suit some samples, which all have the same elements."""
 
     def __init__(
@@ -173,19 +173,19 @@ class _Form:
     ) -> None:
         def planned(members: Sequence[Elements], size: tuple[int, int]) -> tuple[Chains, PoleMerging]:
             clean = [cleaned(member)[0] for member in members]
-            chains = Chains(_groups(members, policy.complete), clean, size, discrete)
+            chains = Chains(_groups(members), clean, size, discrete)
             return chains, PoleMerging(chains, members, policy)
 
-        self._chains, self._merger = planned(samples, shape)
+        self._chains, self._merging = planned(samples, shape)
         # Merging across inputs divides by gains. Chains that end at the outputs may need less of it.
         self._transposed = False
-        if self._merger.unseen:
-            chains, merger = planned([_transposed(sample) for sample in samples], (shape[1], shape[0]))
-            if merger.unseen < self._merger.unseen:
-                self._chains, self._merger, self._transposed = chains, merger, True
+        if self._merging.unobservable:
+            chains, merging = planned([_transposed(sample) for sample in samples], (shape[1], shape[0]))
+            if merging.unobservable < self._merging.unobservable:
+                self._chains, self._merging, self._transposed = chains, merging, True
         systems = [self._unscaled(self._oriented(sample)) for sample in samples]
         #: The number of states that merging has removed.
-        self.merged = self._merger.unreached + self._merger.unseen
+        self.merged = self._merging.uncontrollable + self._merging.unobservable
         self._scale = balancing(Matrices(*(np.abs(each).max(axis=0) for each in zip(*systems, strict=True))))
 
     def __call__(self, elements: Elements) -> Matrices:
@@ -194,7 +194,7 @@ class _Form:
         return system.dual if self._transposed else system
 
     def overlooked(self, elements: Elements, A: Array) -> bool:
-        return self._merger.overlooked(self._oriented(elements), A)
+        return self._merging.overlooked(self._oriented(elements), A)
 
     def _oriented(self, elements: Elements) -> Elements:
         return _transposed(elements) if self._transposed else elements
@@ -203,7 +203,7 @@ class _Form:
         for first, *rest in (chain.places for chain in self._chains.chains):
             if not all(_same(elements[first].denominator, elements[place].denominator) for place in rest):
                 raise MergeError
-        A, B, C = self._merger(elements)
+        A, B, C = self._merging(elements)
         return Matrices(A, B * self._chains.inputs, C * self._chains.outputs[:, None])
 
 
@@ -214,7 +214,7 @@ class _Series:
         self, lines: DelayLines, samples: Sequence[Elements], shape: tuple[int, int], policy: Policy
     ) -> None:
         self._lines, self._shape = lines, (shape[0], shape[1] + len(lines.lines))
-        self.rest = _Form([lines.split(sample)[0] for sample in samples], self._shape, False, policy)
+        self.rest = _Coordinates([lines.split(sample)[0] for sample in samples], self._shape, False, policy)
 
     def __call__(self, elements: Elements) -> Matrices:
         rest, rates = self._lines.split(elements)
@@ -229,13 +229,13 @@ def _roundings(samples: Sequence[Elements], discrete: bool) -> tuple[float, ...]
             each.denominator.tobytes(): each.denominator for each in elements.values()
         }.values():
             roots = np.roots(denominator)
-            slowest = abs(roots[lasting(roots, False) & (roots != 0)]).min(initial=np.inf)
+            slowest = abs(roots[not_stable(roots, False) & (roots != 0)]).min(initial=np.inf)
             spread = max(spread, abs(roots).max(initial=0) / slowest)
-    return (min(ROUNDING * spread, _LOOSEST), *_ROUNDINGS) if spread > 2 else _ROUNDINGS
+    return (min(COEFFICIENT_ERROR * spread, _LOOSEST), *_ROUNDINGS) if spread > 2 else _ROUNDINGS
 
 
 def _in_series(
-    form: _Form, samples: Sequence[Elements], shape: tuple[int, int], policy: Policy
+    form: _Coordinates, samples: Sequence[Elements], shape: tuple[int, int], policy: Policy
 ) -> _Series | None:
     """Return the series form, if a delay varies and that form repeats no mode that `form` has merged."""
     with suppress(MergeError, LostDelayError):
@@ -245,13 +245,13 @@ def _in_series(
     return None
 
 
-def _groups(samples: Sequence[Elements], complete: bool) -> list[list[Place]]:
-    """Return the elements of each chain. Only samples that show the whole family let elements share one."""
+def _groups(samples: Sequence[Elements]) -> list[list[Place]]:
+    """Return the elements of each chain. Those of one input with one denominator share it."""
     groups: list[list[Place]] = []
     for place in sorted(samples[0], key=lambda place: place[::-1]):
         if len(samples[0][place].denominator) == 1:
             continue
-        peers = (group for group in groups if complete and group[0][1] == place[1])
+        peers = (group for group in groups if group[0][1] == place[1])
         group = next((group for group in peers if _always_same(samples, place, group[0])), None)
         if group is None:
             groups.append([place])

@@ -8,32 +8,24 @@ from control import ControlDimension
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from .._base.arrays import Array, Matrix, to_dense, to_sparse
+from .._base.arrays import Array, Matrix, to_sparse
 from .._base.checks import counted, finite, numbers, whole_number
-from .._base.labelled import Names, labels_of, order
-from .._base.memory import require_memory
+from .._base.labelled import Names, labels_of
 from .._base.wrapper import Wrapper, unwrapped, wrapped
-from .._loop.plant import Labels, Plant, TimeBase
-from .._loop.sets import BoxSet, Hull, single
 
 #: Corners are addressed by integers, and a pass over more than this many would not end.
 _MOST_CORNERS = 2**40
-#: By default a box is relaxed past `_CORNERS` corners. A corner costs about n^3, so above `_STATES` states
-#: that count falls in proportion, down to `_FEWEST_CORNERS`.
-_CORNERS, _STATES, _FEWEST_CORNERS = 2**20, 32, 2**8
-#: The name, the indices and the value of an entry that varies on its own.
-_BYTES_AN_ENTRY = 200
 _AS_LIST = "pass a list with one matrix a parameter, or use Box.absolute({0}=...) or Box.relative({0}=...)"
 
 #: The row and column labels of matrices, by "A" or "B2" and the place in the list.
-_Tables: TypeAlias = dict[tuple[str, int], tuple[Names, Names]]
+TableLabels: TypeAlias = dict[tuple[str, int], tuple[Names, Names]]
 
 
 class _Stacks(NamedTuple):
     """The matrices of a polytope, and the labels of any that came as tables, by key and vertex."""
 
     blocks: dict[str, Array]
-    tables: _Tables
+    tables: TableLabels
 
 
 class Polytope(Wrapper[_Stacks]):
@@ -84,17 +76,17 @@ class _Directions(NamedTuple):
     value: Array
 
 
-class _Ranges(NamedTuple):
+class BoxRecord(NamedTuple):
     """A box as listed directions, or else as a radius for each entry."""
 
     directions: dict[str, _Directions]
     radii: dict[str, Matrix]
     relative: bool
     max_corners: int | None
-    tables: _Tables
+    tables: TableLabels
 
 
-class Box(Wrapper[_Ranges]):
+class Box(Wrapper[BoxRecord]):
     """The plant plus the sum of ``theta[k] * (A[k], B2[k])``, with each ``theta[k]`` in [-1, 1].
 
     Parameters
@@ -139,7 +131,7 @@ class Box(Wrapper[_Ranges]):
             raise ValueError(f"max_corners is {max_corners}, too many to visit; give at most 2**40")
         given = {key: _listed_matrices(each, key) for key, each in (("A", A), ("B2", B2)) if each is not None}
         directions = {key: _read_directions(each, key) for key, each in given.items()}
-        self._record = _Ranges(directions, {}, False, most, _tables(given))
+        self._record = BoxRecord(directions, {}, False, most, _tables(given))
         lengths = [each.length for each in directions.values()]
         if lengths[0] != lengths[-1]:
             raise ControlDimension(
@@ -193,107 +185,11 @@ class Box(Wrapper[_Ranges]):
         return f"<Box: {counted(max(each.length for each in box.directions.values()), 'parameter')}>"
 
 
-def polytope_stacks(polytope: Polytope, plant: Plant, labels: Labels) -> dict[str, Array]:
-    """Return the stacks of A and of any B2, checked against the plant."""
-    blocks, tables = unwrapped(polytope)
-    for key, stack in blocks.items():
-        _require_shape(stack.shape[1:], key, plant)
-    blocks = {key: stack.copy() if tables else stack for key, stack in blocks.items()}
-    for key, index in tables:
-        rows, columns = _orders(tables, key, index, labels)
-        blocks[key][index] = blocks[key][index][rows][:, columns]
-    return blocks
-
-
-def box_set(uncertainty: Box, plant: Plant, dt: TimeBase, labels: Labels, memory_limit: float) -> Hull:
-    """Return the box around a plant, without the parameters that move nothing."""
-    box, (n, m) = unwrapped(uncertainty), plant.B2.shape
-    parameter, row, column, value, names = (
-        _entrywise(box, plant, labels, memory_limit) if box.radii else _listed(box, plant, labels)
-    )
-    if not names:
-        return single(plant, dt)
-    position = row * (n + m) + column
-    ranks = np.lexsort((position, parameter))
-    starts = np.searchsorted(parameter[ranks], np.arange(len(names) + 1))
-    directions = sparse.csr_array((value[ranks], position[ranks], starts), shape=(len(names), n * (n + m)))
-    most = box.max_corners or max(_FEWEST_CORNERS, _CORNERS * min(1, _STATES / n) ** 3)
-    return BoxSet(plant, dt, directions, names, relaxed=2 ** len(names) > most)
-
-
-def _tables(given: dict[str, Any]) -> _Tables:
+def _tables(given: dict[str, Any]) -> TableLabels:
     """Return the labels of the matrices that are tables."""
     lists = {key: each for key, each in given.items() if isinstance(each, list | tuple)}
     found = {(key, k): labels_of(matrix) for key, each in lists.items() for k, matrix in enumerate(each)}
     return {place: names for place, names in found.items() if any(names)}
-
-
-def _orders(tables: _Tables, key: str, index: int, labels: Labels) -> tuple[Array, Array]:
-    """Return where each state, and each state or control, stands among a matrix's rows and columns."""
-    down, across = tables.get((key, index), (None, None))
-    signals, name = labels.states if key == "A" else labels.controls, f"{key} of uncertainty"
-    rows = np.arange(len(labels.states))[order(down, labels.states, name, "row")]
-    return rows, np.arange(len(signals))[order(across, signals, name, "column")]
-
-
-def _listed(box: _Ranges, plant: Plant, labels: Labels) -> tuple[Array, Array, Array, Array, tuple[str, ...]]:
-    """Return the parameter, row, column in [A, B2] and value of each nonzero, and the parameters' names."""
-    parts = []
-    for key, directions in box.directions.items():
-        if directions.length:
-            _require_shape(directions.shape, key, plant)
-        row, column = np.divmod(directions.position, getattr(plant, key).shape[1])
-        for place in (place for kind, place in box.tables if kind == key):
-            own, (rows, columns) = directions.parameter == place, _orders(box.tables, key, place, labels)
-            row[own], column[own] = np.argsort(rows)[row[own]], np.argsort(columns)[column[own]]
-        parts.append((directions.parameter, row, column + (key == "B2") * plant.order, directions.value))
-    index, row, column, value = map(np.concatenate, zip(*parts, strict=True))
-    moving = np.flatnonzero(np.bincount(index))
-    return np.searchsorted(moving, index), row, column, value, tuple(f"theta[{k}]" for k in moving.tolist())
-
-
-def _entrywise(
-    box: _Ranges, plant: Plant, labels: Labels, memory_limit: float
-) -> tuple[Array, Array, Array, Array, tuple[str, ...]]:
-    """Return the same as `_listed`, with one parameter an entry."""
-    parts, names = [], list[str]()
-    for key, signals in (("A", labels.states), ("B2", labels.controls)):
-        radius, nominal = box.radii[key], to_dense(getattr(plant, key))
-        if sparse.issparse(radius):
-            _require_shape(radius.shape, key, plant)
-            rows, columns = _orders(box.tables, key, 0, labels)
-            radius = radius[rows][:, columns]
-            moves = np.zeros(nominal.shape, dtype=bool)
-            moves[radius.nonzero()] = True
-        else:
-            moves = np.broadcast_to(radius != 0, nominal.shape)
-        if box.relative and radius.sum():
-            moves = moves & (nominal != 0)
-        count = len(names) + int(np.count_nonzero(moves))
-        what = f"the {count} parameters of uncertainty"
-        require_memory(count * _BYTES_AN_ENTRY / 8, memory_limit, what, "let fewer entries vary")
-        row, column = np.divmod(np.flatnonzero(moves), nominal.shape[1])
-        value = (
-            radius[row, column] if sparse.issparse(radius) and len(row) else np.full(len(row), radius.sum())
-        )
-        if box.relative:
-            value = value * abs(nominal[row, column])
-        parts.append((row, column + (key == "B2") * plant.order, value))
-        pairs = zip(row.tolist(), column.tolist(), strict=True)
-        names += [f"{key}[{labels.states[i]}, {signals[j]}]" for i, j in pairs]
-    row, column, value = map(np.concatenate, zip(*parts, strict=True))
-    return np.arange(len(names)), row, column, value, tuple(names)
-
-
-def _require_shape(shape: tuple[int, ...], key: str, plant: Plant) -> None:
-    wanted = getattr(plant, key).shape
-    if shape != wanted:
-        remedy = "give matrices of that shape" if key == "A" else "B2 has a column for each control only"
-        if shape == wanted[::-1]:
-            remedy = "it looks transposed"
-        raise ControlDimension(
-            f"uncertainty gives {key} the shape {shape}, but the plant's is {wanted}; {remedy}"
-        )
 
 
 def _read_stack(stack: Any, key: str) -> Array:

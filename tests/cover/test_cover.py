@@ -122,17 +122,17 @@ def test_a_multi_affine_model_is_one_exact_patch(change):
     model = model_of(lambda a, b, c, d: [d * change(a), c * change(a)], (0.5, 2), UNIT, (3, 3), NEAR_ONE)
     found, calls = cover(model, MEMORY), model.calls
     (patch,) = patches(model, MEMORY)
-    assert patch.exact and patch.degrees == (1, 0, 0, 1) and not patch.slack.any() and model.calls == calls
+    assert patch.degrees == (1, 0, 0, 1) and not patch.slack.any() and model.calls == calls
     assert_allclose(patch.rows, [[d * change(a), 3 * change(a)] for a in (0.5, 2) for d in NEAR_ONE])
-    assert_array_equal(model.rows(found.points), found.rows)
+    assert_array_equal(np.unique(found.rows, axis=0), np.unique(patch.rows, axis=0))
 
 
 def test_straight_lines_give_the_corners_but_not_a_multi_affine_patch():
     model = model_of(lambda a, b: [1 / (a + b), a], NEAR_ONE, NEAR_ONE)
     (patch,) = patches(model, MEMORY)
-    assert min(patch.degrees) > 1 and not patch.exact
+    assert min(patch.degrees) > 1 and patch.slack.any()
     model = model_of(lambda a, b: [1 / (a + b)], NEAR_ONE, NEAR_ONE)
-    assert len(cover(model, MEMORY).rows) == 4 and not patches(model, MEMORY)[0].exact
+    assert len(cover(model, MEMORY).rows) == 4 and patches(model, MEMORY)[0].slack.any()
 
 
 def test_a_sampled_model_needs_few_vertices_and_one_patch():
@@ -154,11 +154,10 @@ def test_a_kink_costs_few_patches():
     assert_on_patches(model, found, sweep, np.hstack([abs(sweep - 0.3), sweep]))
 
 
-def test_jumps_are_covered_but_give_no_exact_patch():
+def test_jumps_are_covered_but_give_no_patch():
     stairs = model_of(lambda a: [round(a), round(a) ** 2], (0, 6))
     assert_in_hull(cover(stairs, MEMORY), np.array([[k, k**2] for k in range(7)]))
     assert patches(stairs, MEMORY) is None
-    assert not patches(model_of(lambda a: [float(a > 0.3)], UNIT), MEMORY)[0].exact
 
 
 @pytest.mark.parametrize(
@@ -169,7 +168,7 @@ def test_noise_is_neither_refused_nor_taken_for_curvature(blur):
     model = model_of(lambda a, b: blur(np.array([b / a, 1 / a, 1]), rng), (0.5, 2), NEAR_ONE)
     found, (patch,) = cover(model, MEMORY), patches(model, MEMORY)
     assert len(found.rows) == 4 and (found.rows[:, 2] == model.nominal[2]).all()
-    assert patch.degrees == (1, 1) and not patch.exact and 0 < patch.slack.max() < 1e-4
+    assert patch.degrees == (1, 1) and 0 < patch.slack.max() < 1e-4
 
 
 def test_a_plant_that_is_found_later_widens_the_cover_and_the_patches():

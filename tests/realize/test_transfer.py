@@ -193,9 +193,8 @@ def stacked(sys):
     return np.block([[sys.A, sys.B], [sys.C, sys.D]])
 
 
-@pytest.mark.parametrize("others", [(), (column(0, 2, 1, 3), column(2, 1, 0, 1))])
-def test_gains_move_only_the_outputs_and_linearly(others):
-    realize = Realizer(column(), others)
+def test_gains_move_only_the_outputs_and_linearly():
+    realize = Realizer(column(), [column(0, 2, 1, 3), column(2, 1, 0, 1)])
     first, middle, last = (realize(column(*k), "G") for k in ([0, 2, 1, -1], [1, 1.5, 2, 0], [2, 1, 3, 1]))
     assert_allclose(stacked(first) + stacked(last), 2 * stacked(middle), atol=1e-13)
     assert_array_equal(np.c_[first.A, first.B], np.c_[last.A, last.B])
@@ -203,7 +202,7 @@ def test_gains_move_only_the_outputs_and_linearly(others):
 
 
 def test_matrices_are_affine_in_the_inverse_of_a_lag():
-    realize = Realizer(column())
+    realize = Realizer(column(), [column(lag=20)])
     first, middle, last = (stacked(realize(column(lag=1 / rate), "G")) for rate in (0.05, 0.1, 0.15))
     assert_allclose(first + last, 2 * middle, atol=1e-13)
 
@@ -243,14 +242,6 @@ def test_a_family_varies_continuously_with_each_shared_pole_once(model, states, 
         assert abs(stacked(near) - stacked(sys)).max() < 1e-3 * abs(stacked(sys)).max()
 
 
-def test_the_nominal_alone_serves_if_it_shows_the_unstable_pole():
-    model = FAMILIES[1][0]
-    for a in (-2, 0, 1):
-        sys = Realizer(model(-0.5))(model(a), "G")
-        assert sys.nstates == 1
-        assert_realizes(sys, model(a))
-
-
 @pytest.mark.parametrize(
     "members, error, words",
     [
@@ -258,7 +249,7 @@ def test_the_nominal_alone_serves_if_it_shows_the_unstable_pole():
         ([column(a=0), column()], ValueError, "order 4 at some values.*is zero"),
         ([column(), column(lag=3), column(a=0)], ValueError, "drops its denominator"),
         (
-            [FAMILIES[1][0](0.5), FAMILIES[1][0](-1)],
+            [FAMILIES[1][0](0.5), FAMILIES[1][0](1), FAMILIES[1][0](-1)],
             ValueError,
             "unstable or marginal pole that its elements",
         ),

@@ -10,7 +10,7 @@ from ..._loop.plant import LARGE
 from ..._loop.sets import ScenarioSet
 from ..._measure.regions import Place, nominal_place
 from ..._read.problem import Problem
-from ..._realize.poles import lasting, multiplicities
+from ..._realize.poles import multiplicities, not_stable
 from ..verdicts import loop_at
 from .fixed_modes import RandomLoops, pole_name
 
@@ -35,9 +35,9 @@ def require_telling_coefficients(problem: Problem, controller: Feedback, place: 
     if not (text := _doubt(problem, place)):
         return
     discrete, poles = problem.task.discrete, np.linalg.eigvals(to_dense(place.plant.A))
-    own = poles[lasting(poles, discrete)] - discrete
+    own = poles[not_stable(poles, discrete)] - discrete
     closed = np.linalg.eigvals(to_dense(loop_at(place, controller)[0].X))
-    unstable = closed[lasting(closed + discrete, discrete)]
+    unstable = closed[not_stable(closed + discrete, discrete)]
     # A copy stays where it is, while feedback moves the pole itself.
     stayed = abs(unstable[:, None] - own).min(axis=1) <= 2 * abs(own).max()
     if stayed.all() and (len(unstable) < len(own) or _unresolved(problem, place, poles)):

@@ -45,7 +45,7 @@ UNRELAXED = (
 )
 
 
-class Stuck(NamedTuple):
+class FixedMode(NamedTuple):
     """A mode that feedback cannot move at one of the user's plants.
 
     The `fault` is "controls" if none of them reaches it, "measurements" if none shows it, and else
@@ -59,18 +59,18 @@ class Stuck(NamedTuple):
 
 def obstacle(problem: Problem, run: Run, solution: Solution | None) -> InfeasibleError | None:
     """Return the error for a mode that rules out every controller, if one is found in time."""
-    if (stuck := _stuck_mode(problem, run, FIXED)) is None:
+    if (fixed := _fixed_mode(problem, run, FIXED)) is None:
         return None
-    if stuck.fault != "structure" and (text := loose_coefficients(problem)):
+    if fixed.fault != "structure" and (text := loose_coefficients(problem)):
         return InfeasibleError(
-            f"No controller can stabilize {stuck.plant} as it is written. {text}", solution
+            f"No controller can stabilize {fixed.plant} as it is written. {text}", solution
         )
     verdict = {
-        "controls": f"No controller can stabilize {stuck.plant}: it is not stabilizable.",
-        "measurements": f"No controller can stabilize {stuck.plant}: it is not detectable.",
-        "structure": f"The structure has a fixed mode at {stuck.plant}.",
-    }[stuck.fault]
-    mode, (cause, remedy) = _described(stuck.mode, problem.task), _cause(stuck, problem.task)
+        "controls": f"No controller can stabilize {fixed.plant}: it is not stabilizable.",
+        "measurements": f"No controller can stabilize {fixed.plant}: it is not detectable.",
+        "structure": f"The structure has a fixed mode at {fixed.plant}.",
+    }[fixed.fault]
+    mode, (cause, remedy) = _described(fixed.mode, problem.task), _cause(fixed, problem.task)
     return InfeasibleError(f"{verdict} {mode} is not stable, and {cause}. {remedy}", solution)
 
 
@@ -79,11 +79,11 @@ def slow_mode(problem: Problem, run: Run, requirements: Sequence[Condition]) -> 
     task = problem.task
     for each in requirements:
         decay = least_decay(task.discrete, [each])
-        if decay > 0 and (stuck := _stuck_mode(problem, run, FIXED, decay)):
-            cause, remedy = _cause(stuck, task)
+        if decay > 0 and (fixed := _fixed_mode(problem, run, FIXED, decay)):
+            cause, remedy = _cause(fixed, task)
             return (
-                f"No controller within the structure meets {each.name} at {stuck.plant}. "
-                f"{_described(stuck.mode, task)} is too slow, and {cause}. Lower the rate below that mode's. "
+                f"No controller within the structure meets {each.name} at {fixed.plant}. "
+                f"{_described(fixed.mode, task)} is too slow, and {cause}. Lower the rate below that mode's. "
                 f"Or: {remedy[0].lower()}{remedy[1:]}"
             )
     return ""
@@ -96,17 +96,17 @@ def nearly_stuck(problem: Problem, run: Run) -> str:
     """
     if text := loose_coefficients(problem):
         return text
-    if (stuck := _stuck_mode(problem, run, NEARLY)) is None:
-        return _strained(problem.task)
+    if (fixed := _fixed_mode(problem, run, NEARLY)) is None:
+        return _ill_conditioned(problem.task)
     how = {
         "controls": "uncontrollable",
         "measurements": "unobservable",
         "structure": "fixed by the structure",
     }
     return (
-        f"{_described(stuck.mode, problem.task)} is not stable at {stuck.plant}, and is nearly "
-        f"{how[stuck.fault]}: it takes a gain so large or so exact that rounding may defeat it. "
-        f"{_cause(stuck, problem.task)[1]}"
+        f"{_described(fixed.mode, problem.task)} is not stable at {fixed.plant}, and is nearly "
+        f"{how[fixed.fault]}: it takes a gain so large or so exact that rounding may defeat it. "
+        f"{_cause(fixed, problem.task)[1]}"
     )
 
 
@@ -306,7 +306,7 @@ def _requirements_text(problem: Problem, design: ConvexDesign, shared: Sequence[
     return " ".join(filter(None, sentences))
 
 
-def _stuck_mode(problem: Problem, run: Run, tolerance: float, decay: float = 0.0) -> Stuck | None:
+def _fixed_mode(problem: Problem, run: Run, tolerance: float, decay: float = 0.0) -> FixedMode | None:
     """Look at the user's own plants for a mode that is too slow and stays put, for as long as time allows."""
     task = problem.task
     with suppress(OutOfTimeError, np.linalg.LinAlgError):
@@ -314,11 +314,11 @@ def _stuck_mode(problem: Problem, run: Run, tolerance: float, decay: float = 0.0
             run.remaining()
             plant = place.plant.in_form(False)
             if mode := RandomLoops(plant, task.discrete, task.mask).mode(tolerance, decay):
-                return Stuck(mode, place_name(place), _fault(plant, task.discrete, mode, tolerance))
+                return FixedMode(mode, place_name(place), _fault(plant, task.discrete, mode, tolerance))
     return None
 
 
-def _strained(task: Task) -> str:
+def _ill_conditioned(task: Task) -> str:
     """Say that several modes together leave the nominal plant nearly uncontrollable, where that is so."""
     if task.plant.order >= LARGE:
         return ""
@@ -365,16 +365,16 @@ def _fault(plant: Plant, discrete: bool, mode: Mode, tolerance: float) -> str:
     return "structure"
 
 
-def _cause(stuck: Stuck, task: Task) -> tuple[str, str]:
+def _cause(fixed: FixedMode, task: Task) -> tuple[str, str]:
     """Return why a mode stays put, as the end of a sentence, and the sentence with the remedy."""
     labels, cancelled = task.labels, "check whether a zero cancels it"
-    if stuck.fault == "controls":
+    if fixed.fault == "controls":
         check = (
             cancelled if task.layout.transfer else "check B and which inputs the structure names as controls"
         )
         cause = f"is uncontrollable from the controls {listing(labels.controls)}"
         return cause, f"Add an actuator that reaches it, or {check}."
-    if stuck.fault == "measurements":
+    if fixed.fault == "measurements":
         check = cancelled if task.layout.transfer else "check C and nmeas"
         cause = f"is unobservable from the measurements {listing(labels.measurements)}"
         return cause, f"Add a sensor that shows it, or {check}."

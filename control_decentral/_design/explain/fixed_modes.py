@@ -5,7 +5,6 @@ entry, so that neither units nor a fast mode elsewhere in the plant can make it 
 """
 
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from scipy.sparse.csgraph import structural_rank
 
 from ..._base.arrays import Array, row_norms, scaled
 from ..._lmi.balance import neutral_balance
-from ..._loop.plant import LARGE, Plant
+from ..._loop.plant import Plant
 
 #: A mode is fixed if changing each entry of a loop by the first share can make it a pole, and nearly fixed if
 #: the second can.
@@ -26,13 +25,11 @@ GAINS = (1.0, 0.0, 1e-2, 1e2, 1e-4, 1e4, 1e-7, 1e7)
 #: Poles of two loops that are this close, beside the loops' size, are candidates. So many are tested.
 NEAR, CANDIDATES = 1e-3, 6
 #: The error of a multiple pole, as a fraction of the loop's size.
-ROUNDING = 1e-5
+POLE_ERROR = 1e-5
 #: A state takes part in a mode if it has this share of the largest part.
 SHARE = 0.2
 #: The steps of the power iteration that measures how nearly a matrix is singular.
 POWER_STEPS = 12
-#: The steps that sharpen a computed pole.
-NEWTON_STEPS = 2
 
 
 class Mode(NamedTuple):
@@ -59,14 +56,14 @@ class RandomLoops:
     def mode(self, tolerance: float = FIXED, decay: float = 0.0) -> Mode | None:
         """Return a mode that all loops share within the tolerance, and that is less than `decay` inside."""
         first, second = (np.linalg.eigvals(self._X - self._feedback(gain)[0]) for gain in self._gains)
-        slow = first[(self._depth(first) < decay + ROUNDING * self._size) & (first.imag >= 0)]
+        slow = first[(self._depth(first) < decay + POLE_ERROR * self._size) & (first.imag >= 0)]
         distances = abs(slow[:, None] - second).min(axis=1)
         # Those that are too slow as they stand come first.
         order = np.lexsort((distances, self._depth(slow) > decay))
         near = order[distances[order] <= NEAR * self._size]
         ranked = np.r_[near[np.argsort(distances[near])[:CANDIDATES]], near[:CANDIDATES]]
         for index in dict.fromkeys(ranked.tolist()):
-            for pole in self._readings(self._sharpened(complex(slow[index])), decay):
+            for pole in self._readings(complex(slow[index]), decay):
                 if self.has(pole + self._discrete, tolerance):
                     return Mode(pole + self._discrete, self._participants(pole))
         return None
@@ -92,18 +89,9 @@ class RandomLoops:
         """Return how far inside the boundary of stability some poles of X lie."""
         return -(2 * poles.real + self._discrete * abs(poles) ** 2) / (1 + abs(1 + self._discrete * poles))
 
-    def _sharpened(self, pole: complex) -> complex:
-        """Take Newton's steps on the determinant, since a slow pole has the rounding of the fast ones."""
-        loop, identity = self._X - self._feedback(self._gains[0])[0], np.eye(len(self._X))
-        with suppress(np.linalg.LinAlgError):
-            for _ in range(NEWTON_STEPS * (len(loop) < LARGE)):
-                step = complex(1 / np.trace(np.linalg.inv(loop - pole * identity)))
-                pole += step if abs(step) <= ROUNDING * self._size else 0
-        return pole
-
     def _readings(self, pole: complex, decay: float) -> Iterator[complex]:
         """Yield the numbers that are too slow, and that a computed pole may stand for, the plainest first."""
-        error, depth = ROUNDING * self._size, float(self._depth(np.array(pole)))
+        error, depth = POLE_ERROR * self._size, float(self._depth(np.array(pole)))
         for each in [complex(pole.real)] * (0 < pole.imag <= error) + [pole]:
             if abs(each) <= error:
                 yield 0j
@@ -121,7 +109,7 @@ class RandomLoops:
         loop = self._X - self._feedback(self._gains[1])[0]
         left, _, right = np.linalg.svd(loop - pole * np.eye(len(loop)))
         parts = abs(left[:, -1] * right[-1])
-        parts = parts if parts.max() > ROUNDING else abs(left[:, -1])
+        parts = parts if parts.max() > POLE_ERROR else abs(left[:, -1])
         return np.argsort(-parts)[: np.count_nonzero(parts >= SHARE * parts.max())]
 
 

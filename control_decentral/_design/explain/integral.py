@@ -6,7 +6,7 @@ determinant changes sign on a connected set, it is singular at some plant betwee
 """
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import block_diag
 
 from ..._base.arrays import Array, join, stacked
 from ..._base.checks import listing
@@ -24,11 +24,9 @@ from .fixed_modes import distance_to_singular, pole_name
 WORK, CORNERS = 3e8, 64
 #: The halvings that close in on a change of sign.
 BISECTIONS = 50
-#: After equilibration, a matrix counts as singular below this ratio of its singular values; where a change of
-#: sign has been closed in on, below the second.
-SINGULAR, CROSSING = 1e-14, 1e-9
-#: A long cascade has such a ratio too, so changing each entry by this many times it must make it singular.
-ENTRYWISE = 100
+#: The matrix is singular if changing each entry by this share can make it so; where a change of sign has been
+#: closed in on, by the second.
+SINGULAR, CROSSING = 1e-13, 1e-7
 #: A zero is next to the origin if it is this much slower than the slowest lag.
 SLOW = 1e-6
 
@@ -64,9 +62,7 @@ def zero_near_origin(problem: Problem, form: Form) -> str:
     regions = plants.members if isinstance(plants, ScenarioSet) else [nominal_place(problem).region]
     for place in (Place(region, region.centre) for region in regions if region.nominal.order**3 < WORK):
         P = place.plant.in_form(False).shifted(task.discrete)
-        # Spare controls are mixed at random, which keeps the zeros that all mixes have.
-        mixing = np.random.default_rng(0).normal(size=(len(controls), len(signals)))
-        mixing = mixing if len(controls) > len(signals) else np.eye(len(controls))
+        mixing = _squaring(len(controls), len(signals))
         steady = np.block(
             [[P.A, P.B2[:, controls] @ mixing], [P.C2[signals], P.D22[np.ix_(signals, controls)] @ mixing]]
         )
@@ -98,21 +94,14 @@ def _singular_point(region: Region, signals: Array, controls: Array, count: int)
     points = np.vstack(sample_points(region, count, count // 4))
     found = matrices(points)
     sizes = abs(found).max(axis=0)
-    rows, columns = _equilibrated(sizes)
-    # Spare controls are mixed at random, which makes the matrix square and keeps its rank.
-    mixing, n = np.eye(len(columns), len(rows)), len(rows) - len(signals)
-    mixing[len(rows) :, n:] = np.random.default_rng(0).normal(size=mixing[len(rows) :, n:].shape)
-    mixing *= columns[:, None]
+    mixing = block_diag(np.eye(region.nominal.order), _squaring(len(controls), len(signals)))
 
-    def singular(stack: Array, ratio: float) -> int | None:
-        values = np.linalg.svd(stack * rows[:, None] * columns, compute_uv=False)
-        for index in np.flatnonzero(values[:, -1] <= ratio * values[:, 0]):
-            if distance_to_singular(stack[index] @ mixing, sizes @ abs(mixing)) <= ENTRYWISE * ratio:
-                return int(index)
-        return None
+    def is_singular(matrix: Array, tolerance: float) -> bool:
+        return distance_to_singular(matrix @ mixing, sizes @ abs(mixing)) <= tolerance
 
-    if (index := singular(found, SINGULAR)) is not None:
-        return points[index]
+    for point, matrix in zip(points, found, strict=True):
+        if is_singular(matrix, SINGULAR):
+            return point
     if len(signals) < len(controls) or np.ptp(signs := np.linalg.slogdet(found)[0]) == 0:
         return None
     low, high = points[np.argmin(signs)], points[np.argmax(signs)]
@@ -120,14 +109,11 @@ def _singular_point(region: Region, signals: Array, controls: Array, count: int)
         middle = (low + high) / 2
         low, high = (middle, high) if np.linalg.slogdet(matrices(middle[None]))[0][0] < 0 else (low, middle)
     # A model that jumps changes its sign without passing through zero.
-    return None if singular(matrices(high[None]), CROSSING) is None else high
+    return high if is_singular(matrices(high[None])[0], CROSSING) else None
 
 
-def _equilibrated(sizes: Array) -> tuple[Array, Array]:
-    """Return factors for the rows and the columns that bring the nonzeros as near to 1 as they can be."""
-    present, logs = sizes > 0, np.log(np.where(sizes > 0, sizes, 1))
-    normal = np.block(
-        [[np.diag(present.sum(axis=1)), present], [present.T, np.diag(present.sum(axis=0))]]
-    ) + 1e-9 * np.eye(sum(sizes.shape))
-    factors = np.exp(-lapack.dposv(normal, np.r_[logs.sum(axis=1), logs.sum(axis=0)])[1])
-    return factors[: len(sizes)], factors[len(sizes) :]
+def _squaring(controls: int, signals: int) -> Array:
+    """Return a random mix of any spare controls, which keeps the zeros that all mixes have."""
+    return (
+        np.random.default_rng(0).normal(size=(controls, signals)) if controls > signals else np.eye(signals)
+    )
