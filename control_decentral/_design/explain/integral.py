@@ -27,8 +27,9 @@ BISECTIONS = 50
 #: The matrix is singular if changing each entry by this share can make it so; where a change of sign has been
 #: closed in on, by the second.
 SINGULAR, CROSSING = 1e-13, 1e-7
-#: A zero is next to the origin if it is this much slower than the slowest lag.
-SLOW = 1e-6
+#: A zero is next to the origin if it is this much slower than the slowest lag, and at the origin but
+#: for rounding if by the second.
+SLOW, ROUNDED = 1e-6, 1e-9
 
 
 def require_integral_action(problem: Problem, form: Form, run: Run) -> None:
@@ -50,13 +51,13 @@ def require_integral_action(problem: Problem, form: Form, run: Run) -> None:
                 f"{pole_name(complex(task.discrete), task.discrete)}, so the controls cannot set them all "
                 f"at a steady state. Integrate fewer or other signals{narrow}."
             )
+    # Sampling or converting a plant moves such a zero by rounding. No loop could settle in any useful time.
+    if (task.discrete or task.layout.transfer) and (text := zero_near_origin(problem, form, ROUNDED)):
+        raise InfeasibleError(text)
 
 
-def zero_near_origin(problem: Problem, form: Form) -> str:
-    """Name a zero that is at the origin but for rounding, as in a sampled or converted plant.
-
-    That explains a failure, but proves nothing.
-    """
+def zero_near_origin(problem: Problem, form: Form, nearness: float = SLOW) -> str:
+    """Name a zero that is this much slower than the slowest lag; nothing if there is none."""
     task, plants = problem.task, problem.task.plants
     signals, controls = form.integrated, np.flatnonzero(form.mask.any(axis=1))
     regions = plants.members if isinstance(plants, ScenarioSet) else [nominal_place(problem).region]
@@ -71,7 +72,7 @@ def zero_near_origin(problem: Problem, form: Form) -> str:
         except np.linalg.LinAlgError:
             slowest = 0.0
         rates = abs(np.linalg.eigvals(P.A))
-        if slowest < SLOW * rates[rates > SLOW * rates.max()].min(initial=np.inf) < np.inf:
+        if slowest < nearness * rates[rates > SLOW * rates.max()].min(initial=np.inf) < np.inf:
             names = listing(task.labels.measurements[index] for index in signals)
             return (
                 f"From the controls to {names}, {place_name(place)} has a zero at or next to "
