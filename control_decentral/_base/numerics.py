@@ -14,6 +14,8 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+#: The machine epsilon, and the smallest normal number, which keeps a divisor from being zero.
+EPS, SMALLEST = float(np.finfo(float).eps), float(np.finfo(float).tiny)
 #: Inside a call: how numpy treated floating-point errors before it.
 _users_errors: ContextVar[Any] = ContextVar("users_errors", default=None)
 #: What undoes the BLAS limit; one entry while a call holds the limit, and none otherwise.

@@ -15,13 +15,14 @@ import numpy as np
 from scipy import sparse
 
 from .._base.arrays import Array, Matrix, join, nonzeros, to_dense, transpose, zeros
+from .._base.numerics import EPS
 from .._loop import bernstein
 from .._loop.bernstein import Edge
 from .._loop.condition import Condition
 from .._loop.feedback import Loop
 from .._loop.loops import LoopSet
 from .._loop.net import Net, combined
-from .definite import EPS, definite, overwritten_definite
+from .definite import definite, overwritten_definite
 
 #: Numbers in one batch of products, and the order from which they are taken one at a time.
 BATCH, BATCHED_ORDER = 400_000, 100

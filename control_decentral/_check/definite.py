@@ -6,8 +6,8 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from .._base.arrays import Array, Matrix, scaled
+from .._base.numerics import EPS
 
-EPS = float(np.finfo(float).eps)
 #: Stacks of at least this many matrices, up to this order, are factored side by side.
 MANY, SMALL_ORDER = 48, 48
 

@@ -25,10 +25,11 @@ from scipy.linalg import blas
 
 from .._base.adi import pencil_of, recurrence
 from .._base.arrays import Array, Matrix, fingerprint, in_form, nonzeros, plus_transpose, to_dense
+from .._base.numerics import EPS
 from .._base.workers import results
 from .._loop.affine import AffineLoop, Dyads
 from .._loop.condition import Condition
-from .definite import EPS, overwritten_definite
+from .definite import overwritten_definite
 
 #: The numbers in one batch of factors, and the most pieces of work that an executor gets.
 BATCH, PIECES = 300_000, 16

@@ -14,9 +14,9 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, SuperLU, eigs, splu
 
 from .._base.arrays import Array, Matrix, scaled
+from .._base.numerics import EPS
 from .._loop.condition import Condition, stability_condition
 from .._loop.feedback import Loop
-from .definite import EPS
 
 #: Of each part of a loop, this many poles are tried, each with this many circles.
 POLES, CIRCLES = 3, 3

@@ -11,7 +11,7 @@ from ..operators._packing import Packing
 from .unknowns import lyapunov_groups, readers
 
 #: Two ratios of sensors' gains count as equal within this share.
-ROUNDING = 1e-12
+SAME_RATIO = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +77,7 @@ def shared_blocks(task: Task) -> Sharing | None:
     twins[states], twins[copies], factors[states] = states[twin], copies[twin], ratios
     alike = _agree(blocks, blocks[twin]) and (entries[blocks] == entries[blocks[twin]]).all()
     alike = alike and _agree(states, states[twin]) and _agree(copies, copies[twin])
-    return Sharing(twins, factors) if alike and np.allclose(factors[states], ratios, ROUNDING, 0) else None
+    return Sharing(twins, factors) if alike and np.allclose(factors[states], ratios, SAME_RATIO, 0) else None
 
 
 def equalized(task: Task, gain: Array) -> Array:

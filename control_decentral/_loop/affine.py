@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .._base.arrays import Array, Matrix, join, scaled, to_sparse
+from .._base.numerics import EPS
 from .channels import COST
 from .condition import Condition
 from .feedback import Loop
@@ -13,7 +14,6 @@ from .lft import Blocks, Lft
 from .loops import HullLoops, LoopSet
 from .sets import BoxSet
 
-EPS = float(np.finfo(float).eps)
 #: A series of powers must have died out within 2^this terms.
 SQUARINGS = 16
 

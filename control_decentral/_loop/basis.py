@@ -9,9 +9,9 @@ import scipy.linalg
 from scipy.linalg import lapack
 
 from .._base.arrays import Array
+from .._base.numerics import EPS
 from .feedback import Loop
 
-EPS = float(np.finfo(float).eps)
 #: The error of an entry of one closed loop, as a share of its terms.
 ROUNDING = 8 * EPS
 #: A loop is stiff if a pole is this many times smaller than the terms that it is the sum of.

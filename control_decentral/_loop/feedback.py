@@ -19,6 +19,7 @@ from .._base.arrays import (
     transpose,
     zeros,
 )
+from .._base.numerics import EPS
 from .plant import Plant
 
 
@@ -104,7 +105,7 @@ def without_feedthrough(controller: Feedback, D22: Matrix) -> tuple[Feedback, Fe
         """The error of a solution is the inverse times its residual, which is itself rounded."""
         value = inverse @ block
         value = value + inverse @ (block - difference @ value)
-        residual = abs(block - difference @ value) / np.finfo(float).eps
+        residual = abs(block - difference @ value) / EPS
         return value, abs(inverse) @ (terms @ abs(value) + abs(block) + residual)
 
     (C, C_size), (D, D_size) = solved(controller.C), solved(controller.D)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from .._base.arrays import Array, Matrix, join, nonzeros, to_dense, to_sparse, zeros
+from .._base.numerics import EPS
 from . import bernstein
 from .channels import COST, Channel
 from .closing import BATCH, Closing, products
@@ -75,7 +76,7 @@ class _Connected:
         else:
             loops = self._close(self._plants.take(np.arange(self._plants.count)))
         roundings = self.roundings + self.is_quadratic * (bernstein.size(self._shape) + 4 * len(self._shape))
-        error = roundings * float(np.finfo(float).eps)
+        error = roundings * EPS
         return Net(self.shape, loops, self._points, self.sizes(as_sparse), error, self._slack(as_sparse))
 
     @property

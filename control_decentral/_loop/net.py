@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from .._base.arrays import Array, Matrix, diagonal, transpose
+from .._base.numerics import EPS
 from . import bernstein
 from .basis import in_basis, largest
 from .bernstein import Edge, Shape
@@ -47,7 +48,7 @@ class Net:
 
     def halves(self, edge: Edge) -> tuple["Net", "Net"]:
         """Return the nets of the two cells that tile this one."""
-        error = self.error + (self.shape[edge[0]][1] + 2) * np.finfo(float).eps
+        error = self.error + (self.shape[edge[0]][1] + 2) * EPS
         maps = zip(
             bernstein.halves(self.shape, edge),
             bernstein.halves(bernstein.linear(self.shape), edge),
@@ -77,7 +78,7 @@ class Net:
             loops=loops,
             sizes=largest(loops),
             is_split=True,
-            error=float(np.finfo(float).eps),
+            error=EPS,
             slack=slack,
         )
 

@@ -10,12 +10,12 @@ from scipy.linalg import block_diag
 from scipy.special import comb
 
 from .._base.arrays import Array, stacked
+from .._base.numerics import EPS
 from .feedback import Loop
 from .lft import Blocks, Lft
 from .loops import HullLoops, LoopSet
 from .response import system_matrix
 
-EPS = float(np.finfo(float).eps)
 #: A set is not written as an LFT past this many ports, vertices of a polytope, or numbers in its
 #: coefficients.
 MOST_PORTS, MOST_VERTICES, MOST_NUMBERS = 64, 16, 4e6

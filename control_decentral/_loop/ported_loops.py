@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._base.arrays import Array, diagonal, join, nonzeros
+from .._base.numerics import EPS
 from .channels import Channel
 from .closing import BATCH, Closing, products
 from .feedback import Feedback, Loop
@@ -47,7 +48,7 @@ class PortedLoop:
             )
             for X, B, C, D in (self.loop, self.sizes)
         )
-        return Lft(loop, self.blocks, self.discrete, sizes, self._roundings * float(np.finfo(float).eps))
+        return Lft(loop, self.blocks, self.discrete, sizes, self._roundings * EPS)
 
 
 class ModelLoops:

@@ -10,8 +10,9 @@ from scipy.sparse.csgraph import connected_components
 
 from .._base.arrays import Array, Matrix, nonzeros, plus_transpose, scaled, to_dense
 from .._base.lyapunov import Lyapunov, change
+from .._base.numerics import EPS
 from .._base.squaring import UnstableError, gramian
-from .._check.definite import EPS, definite
+from .._check.definite import definite
 from .._lmi.balance import Balance, balance
 from .._lmi.subject import as_plant
 from .._loop.basis import moduli, unstiffened

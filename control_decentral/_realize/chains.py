@@ -11,6 +11,7 @@ from scipy.linalg import convolution_matrix
 
 from .._base.arrays import Array
 from .._base.budget import reserve_dense
+from .._base.numerics import SMALLEST
 from .elements import Elements, Place, envelope, zero_roots
 from .poles import multiplicities
 
@@ -153,6 +154,6 @@ def quotient(polynomial: Array, factor: Array) -> Array:
     sizes = envelope(polynomial)
     used = sizes > 0
     product = convolution_matrix(factor, length)[used, : length - zeros] / sizes[used, None]
-    norms = np.maximum(abs(product).max(axis=0), np.finfo(float).tiny)
+    norms = np.maximum(abs(product).max(axis=0), SMALLEST)
     quotient = np.linalg.lstsq(product / norms, polynomial[used] / sizes[used])[0] / norms
     return np.concatenate([quotient, np.zeros(zeros)])

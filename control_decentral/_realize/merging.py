@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import Array
+from .._base.numerics import EPS, SMALLEST
 from .chains import Chains, Matrices
 from .elements import COEFFICIENT_ERROR, Elements, cleaned, envelope
 from .poles import Pole, degree, find_poles, multiplicities, not_stable
@@ -185,7 +186,7 @@ class PoleMerging:
 
     def _restricted(self, step: int, systems: list[Matrices], relations: list[Array]) -> list[Matrices]:
         """Return each system on the states x with W x = 0, for its relations W."""
-        relations = [W / abs(W).max(axis=1, keepdims=True, initial=np.finfo(float).tiny) for W in relations]
+        relations = [W / abs(W).max(axis=1, keepdims=True, initial=SMALLEST) for W in relations]
         if step == len(self._dropped):
             self._dropped.append(_pivots(np.array(relations), _GOOD_PIVOT[step]))
         drop, restricted = self._dropped[step], []
@@ -279,9 +280,9 @@ def _unobservable(system: Matrices, roots: Sequence[complex], count: int, point:
         shifted = (A - root * np.eye(n)) / rate
         product, sizes = product @ shifted, sizes @ (abs(shifted) + np.eye(n))
     rows, weights = map(np.vstack, zip(*blocks, (product, sizes), strict=True))
-    rows = rows / weights.max(axis=1, keepdims=True, initial=np.finfo(float).tiny)
+    rows = rows / weights.max(axis=1, keepdims=True, initial=SMALLEST)
     null = np.linalg.svd(np.vstack([rows.real, rows.imag]), full_matrices=False)[2][n - count :]
-    return null * (abs(null) > n * np.finfo(float).eps) * scale
+    return null * (abs(null) > n * EPS) * scale
 
 
 def _pivots(relations: Array, good: float) -> Array:

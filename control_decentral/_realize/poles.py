@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import comb
 
 from .._base.arrays import Array
+from .._base.numerics import SMALLEST
 from .elements import COEFFICIENT_ERROR, Element, Place, envelope, zero_roots
 
 #: A pole this close to the boundary of stability counts as marginal. Counting too many does no harm.
@@ -149,7 +150,7 @@ def _rank(matrix: Array, errors: Array) -> int:
     """Eliminate on the best known entry until each one that is left is within its error."""
     for rank in range(min(matrix.shape)):
         sizes = abs(matrix)
-        certainty = sizes / np.maximum(errors, np.finfo(float).tiny)
+        certainty = sizes / np.maximum(errors, SMALLEST)
         row, column = np.unravel_index(certainty.argmax(), matrix.shape)
         if certainty[row, column] <= 1:
             return rank

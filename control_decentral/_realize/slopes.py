@@ -12,6 +12,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from .._base.arrays import Array
+from .._base.numerics import EPS
 
 #: The ratio of one step to the next. With a power of two, rounding errors would repeat and look like a limit.
 _RATIO = 3.7
@@ -31,7 +32,6 @@ _VANISHING = 1e-6
 _SAFETY = 30
 #: A step is tried for being lost in rounding at the end of the step that is this many rungs longer.
 _RUNGS_APART = 7
-_EPS = float(np.finfo(float).eps)
 
 
 def _extrapolation(first: int, count: int) -> Array:
@@ -60,7 +60,7 @@ class Section(NamedTuple):
         """Return the secant slopes and their rounding errors, shaped (steps, entries)."""
         ends = self.start + steps
         values, taken = np.array([self.at(end) for end in ends.tolist()]), (ends - self.start)[:, None]
-        return (values - self.base) / taken - self.trend, _EPS * (abs(values) + abs(self.base)) / taken
+        return (values - self.base) / taken - self.trend, EPS * (abs(values) + abs(self.base)) / taken
 
 
 class Slopes(NamedTuple):
@@ -202,7 +202,7 @@ def _lost(section: Section, steps: Array, secants: Array, rounding: Array) -> Ar
     first, last = (np.array([section.at(x) for x in places.tolist()]) for places in (starts, ends))
     taken = (ends - starts)[:, None]
     far_off = (last - first) / taken - section.trend
-    precision = rounding[short] + _EPS * (abs(first) + abs(last)) / taken
+    precision = rounding[short] + EPS * (abs(first) + abs(last)) / taken
     gap = abs(secants[long] - secants[short])
     flat = (abs(far_off - secants[short]) <= 1e-6 * gap + 4 * precision) & (gap > 100 * precision)
     lost = np.zeros(secants.shape, dtype=bool)

@@ -15,7 +15,7 @@ from .symbols import delay
 #: Each sample of a delay becomes a state.
 _MOST_SAMPLES = 10_000
 #: How far a number of samples may be from a whole one, relative to its size.
-_ROUNDING = 1e-9
+_WHOLE_SAMPLES = 1e-9
 #: The attribute in which an approximant keeps its true elements. It holds plain arrays, so that the
 #: TransferFunction can be unpickled without this package.
 _MEMORY = "_true_delays"
@@ -168,7 +168,7 @@ def _samples(times: Array, dt: float) -> Array:
         )
     samples = times / dt
     whole = np.rint(samples)
-    broken = abs(samples - whole) > _ROUNDING * np.maximum(whole, 1)
+    broken = abs(samples - whole) > _WHOLE_SAMPLES * np.maximum(whole, 1)
     if broken.any():
         raise ValueError(
             f"delays has the entry {times[broken][0]:.12g}, which is {samples[broken][0]:.12g} samples of G "

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..._base.arrays import Array
+from ..._base.numerics import EPS
 from ..._loop.response import solved
-from ..definite import EPS
 
 #: A Neumann series is given up after this many squarings. It is summed once its blocks shrink by the second.
 SQUARINGS, SHRINKING = 6, 0.3

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.arrays import Array
+from ..._base.numerics import SMALLEST
 from .balls import neumann_sum
 from .panels import Cell, Response
 
@@ -57,9 +58,7 @@ class Quadratic(NamedTuple):
         products = np.maximum(
             4 * self.curvature * corner[..., None] * corner[..., None, :] * (1 - identity), 0
         )
-        room = np.maximum(
-            -slopes - np.maximum(own, 0), 1e-6 * self.constant[..., None] + np.finfo(float).tiny
-        )
+        room = np.maximum(-slopes - np.maximum(own, 0), 1e-6 * self.constant[..., None] + SMALLEST)
         slopes = slopes + 2 * (products * (room[..., None] / (room[..., None] + room[..., None, :]))).sum(
             axis=-1
         )
@@ -155,7 +154,7 @@ class _Factor(NamedTuple):
 
     @classmethod
     def of(cls, matrices: Array, size: Array) -> "_Factor":
-        return cls(size, matrices * (matrices * (1 / (size + np.finfo(float).tiny))))
+        return cls(size, matrices * (matrices * (1 / (size + SMALLEST))))
 
     def around(self, other: "_Factor") -> Array:
         """Bound each entry of this times D times the other, for a real diagonal D of size 1 at most.

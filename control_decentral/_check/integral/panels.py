@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.arrays import Array
+from ..._base.numerics import EPS
 from ..._loop.lft import FIXED, Lft
-from ..definite import EPS
 from .balls import Ball, neumann_sum
 
 #: The nodes of a fine panel, and its disc's radius over its half-width. Stored proofs depend on both.

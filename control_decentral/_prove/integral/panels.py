@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.arrays import Array
+from ..._base.numerics import SMALLEST
 from ..._check.integral.bound import COARSE, Integrator, Piece
 from ..._check.integral.expansion import Quadratic
 from ..._check.integral.panels import ORDER, WIDE, Cell, nodes_of
@@ -210,4 +211,4 @@ def _middles(ends: Array) -> Array:
 
 def _shares(weights: Array) -> Array:
     """Scale each row to a sum of 1, unless it is zero."""
-    return weights / (weights.sum(axis=1, keepdims=True) + np.finfo(float).tiny)
+    return weights / (weights.sum(axis=1, keepdims=True) + SMALLEST)

@@ -10,6 +10,7 @@ from scipy.linalg import qr
 from scipy.sparse.linalg import splu
 
 from ..._base.arrays import Array, Matrix
+from ..._base.numerics import SMALLEST
 from ..._loop.realization import Realization
 from .diagram import strong_components
 
@@ -118,7 +119,7 @@ def _loses_rank(pencil: Matrix, sizes: Matrix, B: Matrix, rows: Array, columns: 
     complement, errors = whole[rows] @ right, _ERROR * abs(left) @ (bounds @ abs(right))
     # Eliminate on the entry that is known best, so that the rank does not depend on units.
     for _ in rows:
-        certainty = abs(complement) / np.maximum(errors, np.finfo(float).tiny)
+        certainty = abs(complement) / np.maximum(errors, SMALLEST)
         i, j = np.unravel_index(certainty.argmax(), certainty.shape)
         if certainty[i, j] <= 1:
             return True
