@@ -11,7 +11,7 @@ from .._base.lyapunov import Lyapunov, change
 from .._base.riccati import improved_gain
 from .._lmi.balance import balance, neutral_balance
 from .._lmi.forcing import high_gain_regulator
-from .._lmi.scale import CARES, MeanPlant
+from .._lmi.scale import RIDGES, MeanPlant
 from .._loop.plant import Plant
 from .explain.fixed_modes import SAMPLING
 
@@ -104,7 +104,7 @@ def _kernel(matrix: Array, tolerance: float) -> Array:
 
 def _first_gains(mean: MeanPlant, plant: Plant) -> Iterator[Array]:
     """Yield the LQR gain, and then gains for more weight on the states, or on the controls."""
-    gains = (mean.regulator(care, effort) for effort in (1.0, 1e4, 1e8, 1e12) for care in CARES)
+    gains = (mean.regulator(ridge, effort) for effort in (1.0, 1e4, 1e8, 1e12) for ridge in RIDGES)
     yield from (gain for gain in gains if gain is not None)
     if (gain := high_gain_regulator(plant, plant.map(abs), mean.discrete).gain) is not None:
         yield gain

@@ -18,7 +18,7 @@ from .._lmi.chordal import is_worthwhile
 from .._lmi.forcing import WEAK, forced_regulator, high_gain_regulator, neutral_scale, paced
 from .._lmi.program import Candidate, CommonProgram, Padding
 from .._lmi.retries import LOST, first_padding, in_units, solve_accurately
-from .._lmi.scale import CARES, MeanPlant, Scale, rough_scale, unit_scale
+from .._lmi.scale import RIDGES, MeanPlant, Scale, rough_scale, unit_scale
 from .._lmi.sharing import shared_blocks
 from .._lmi.subject import OpenLoops
 from .._lmi.unknowns import Lift, block_lift, lyapunov_groups, readers
@@ -225,9 +225,9 @@ class ConvexDesign:
             verified, solution = self._on_boundary(unpadded(scale), attempt, shared)
             if verified or self._rough or self._published:
                 return verified, solution
-            brisk = high_gain_regulator(self._subject.mean(False), self._sizes, self.task.discrete).scale
-            is_idle = scale.cost < WEAK * brisk.cost
-            return self._on_boundary(unpadded(brisk), attempt, shared) if is_idle else (None, solution)
+            high_gain = high_gain_regulator(self._subject.mean(False), self._sizes, self.task.discrete).scale
+            is_idle = scale.cost < WEAK * high_gain.cost
+            return self._on_boundary(unpadded(high_gain), attempt, shared) if is_idle else (None, solution)
 
     def _optimum(
         self, shared: Sequence[Condition], scale: Scale, padding: Padding, working: Array
@@ -301,9 +301,9 @@ class ConvexDesign:
             RICCATI_COPIES * n**2, self._run.settings.memory_limit, f"The Riccati equation for {n} states"
         )
         mean = MeanPlant(self._subject.mean(False), self.task.discrete, self._units)
-        for care in CARES:
+        for ridge in RIDGES:
             self._run.remaining()
-            gain = mean.regulator(care)
+            gain = mean.regulator(ridge)
             if gain is not None and (verified := self._proved(gain)):
                 return verified
         return None

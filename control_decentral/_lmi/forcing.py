@@ -20,7 +20,7 @@ from .scale import MeanPlant, Scale, rough_scale
 BOOSTS = 10.0 ** np.arange(-9, 16, 1.5)
 #: Past this one, more weight only helps to lower a variance.
 POLE_BOOST = 1e5
-#: An LQR is idle if it costs less than this share of a brisk one.
+#: An LQR is idle if it costs less than this share of a high-gain one.
 IDLE = 1e-4
 #: Below this share, its weights are weak: a structure or a limit may force a much larger gain.
 WEAK = 1e-2
@@ -46,7 +46,7 @@ def forced_regulator(
     """Return the LQR of `plant`, with the least extra weight at which it serves a stack of `others` too.
 
     It serves them if it stabilizes them, and meets the pole regions and the variances among the conditions.
-    If no weight does that, it is the plain LQR, or a brisk one if that is idle.
+    If no weight does that, it is the plain LQR, or a high-gain one if that is idle.
     """
     plain = plain_regulator(plant, discrete, units)
     regions = [stability_condition(discrete), *(each for each in conditions if not each.noisy)]
@@ -67,14 +67,16 @@ def forced_regulator(
     weights = _unit_weights(sizes)
     # A weight that adds less than the cost itself changes little.
     least = plain.scale.cost / (weights @ plain.scale.states**2) if plain.gain is not None else 0.0
-    hurried = _hurried(plant, discrete, least_decay(discrete, conditions))
+    shifted = _shifted_for_decay(plant, discrete, least_decay(discrete, conditions))
     for boost in BOOSTS[(min(least, 1.0) <= BOOSTS) & (bool(limits) | (BOOSTS <= POLE_BOOST))]:
         own = balance(_weighted(sizes, boost * weights))
-        gain = MeanPlant(_weighted(hurried, boost * weights), discrete, own).regulator()
+        gain = MeanPlant(_weighted(shifted, boost * weights), discrete, own).regulator()
         if gain is not None and serves(gain) and (scale := MeanPlant(plant, discrete, own).scale(gain)):
             return Regulator(gain, scale)
-    brisk = high_gain_regulator(plant, sizes, discrete)
-    return brisk if brisk.gain is not None and plain.scale.cost < IDLE * brisk.scale.cost else plain
+    high_gain = high_gain_regulator(plant, sizes, discrete)
+    return (
+        high_gain if high_gain.gain is not None and plain.scale.cost < IDLE * high_gain.scale.cost else plain
+    )
 
 
 def high_gain_regulator(plant: Plant, sizes: Plant, discrete: bool) -> Regulator:
@@ -140,7 +142,7 @@ def _weighted(plant: Plant, weights: Array) -> Plant:
     )
 
 
-def _hurried(plant: Plant, discrete: bool, decay: float) -> Plant:
+def _shifted_for_decay(plant: Plant, discrete: bool, decay: float) -> Plant:
     """Return a plant that a gain stabilizes if it puts this one's poles `decay` inside the boundary."""
     shrinking = 1 - decay if discrete and decay < 1 else 1.0
     return plant._replace(A=plant.shifted(-decay).A / shrinking, B2=plant.B2 / shrinking)

@@ -19,7 +19,7 @@ REGULARIZATION = 1e-6
 #: The weight that a control gets if it has none, in balanced units.
 FREE_CONTROL = 0.1
 #: The multiples of that weight to try in turn, where the LQR itself is wanted.
-CARES = (0.0, 1e-8, 1e-4, 1.0)
+RIDGES = (0.0, 1e-8, 1e-4, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,17 +58,17 @@ class MeanPlant:
         sight = (self.C**2).sum(axis=0).max() or np.inf
         self._extra = REGULARIZATION * np.diag(np.minimum(units.rates, sight))
 
-    def regulator(self, care: float = 1.0, effort: float = 1.0) -> Array | None:
+    def regulator(self, ridge: float = 1.0, effort: float = 1.0) -> Array | None:
         """Return the centralized LQR gain in the user's units, if there is one.
 
-        Every state gets `care` times a small extra weight, so that no mode is missed. So does every control,
+        Every state gets `ridge` times a small extra weight, so that no mode is missed. So does every control,
         if some have none. `effort` multiplies the controls' weight.
         """
         C, D, R = self.C, self.D, effort * self.D.T @ self.D
         if np.linalg.matrix_rank(R) < len(R):
             R = R + FREE_CONTROL * np.eye(len(R))
         try:
-            gain = regulator(self.X, self.B2, C.T @ C + care * self._extra, R, C.T @ D, self.discrete)[0]
+            gain = regulator(self.X, self.B2, C.T @ C + ridge * self._extra, R, C.T @ D, self.discrete)[0]
         except np.linalg.LinAlgError:
             return None
         return scaled(gain, self.units.inputs, 1 / self.units.states)

@@ -143,8 +143,8 @@ def paddings(net: Net, condition: Condition) -> list[CornerPadding]:
     equations, found = Doubling(X[None], condition.region.curvature), []
     if equations.stable[0]:
         L, P = (
-            equations.covariance(_cared(B @ B.T, rates))[0],
-            equations.cost_to_go(_cared(C.T @ C, rates))[0],
+            equations.covariance(_regularized(B @ B.T, rates))[0],
+            equations.cost_to_go(_regularized(C.T @ C, rates))[0],
         )
         L, P = (each + RIDGE * np.diag(each.diagonal()) for each in (L, P))
         # The dual is more often the better, but a lone loop's own matrix is the one that its user gets to
@@ -172,7 +172,7 @@ def middle(net: Net) -> Loop:
     return dense_loops(net).map(lambda each: each.mean(axis=0) if each.ndim == 3 else each)
 
 
-def _cared(matrix: Array, rates: Array) -> Array:
+def _regularized(matrix: Array, rates: Array) -> Array:
     level = REGULARIZATION * (matrix.diagonal() / rates).max()
     return matrix + np.diag((level or 1.0) * rates)
 

@@ -7,12 +7,8 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
-from scipy import sparse
 
 from .._base.arrays import Array
-
-#: From this order on, a matrix with at most this share of nonzeros is multiplied as a sparse one.
-SPARSE_ORDER, SPARSE_SHARE = 250, 0.03
 
 
 class Congruence:
@@ -24,9 +20,6 @@ class Congruence:
 
     def apply(self, v: Array) -> Array:
         """Return P Z P'."""
-        if v.ndim == 1 and self.P.shape[1] >= SPARSE_ORDER and np.count_nonzero(v) <= SPARSE_SHARE * v.size:
-            pairs = zip(v.reshape(self.P.shape), self._transposed, strict=True)
-            return (self.P @ np.array([sparse.csr_array(Z) @ right for Z, right in pairs])).ravel()
         return (self.P @ v.reshape(v.shape[:-1] + self.P.shape) @ self._transposed).reshape(v.shape)
 
     def adjoint(self, v: Array) -> Array:

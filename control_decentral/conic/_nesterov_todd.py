@@ -7,7 +7,6 @@ in that frame, and "o" is the cone's Jordan product.
 from typing import TypeAlias
 
 import numpy as np
-from scipy.linalg import lapack
 
 from .._base.arrays import Array
 from ._cones import Cone, SecondOrderCone, ZeroCone, matrix_shape
@@ -15,8 +14,6 @@ from ._frames import Boost, Congruence, Multiple
 
 #: From this many blocks on, cheap bounds pick those that can hold the smallest eigenvalue.
 SCREENED_BLOCKS = 32
-#: From this order on, a Cholesky factorization first shows whether a block can hold it.
-SCREENED_ORDER = 60
 #: Equations are solved exactly. This weight only helps them to condition the Gram matrix.
 EQUATION_WEIGHT = 1.0
 
@@ -45,7 +42,7 @@ class MatrixScaling:
     def shrinkage(self, ds: Array, dz: Array, affine: bool) -> float:
         """Return 1 / t for the longest step t that stays in the cone; `affine` says ds + dz = -point."""
         relative = ds.reshape(self._shape) * self._relative
-        if affine and len(relative) < SCREENED_BLOCKS and len(self._identity) < SCREENED_ORDER:
+        if affine and len(relative) < SCREENED_BLOCKS:
             values = np.linalg.eigvalsh(relative)
             return max(-values.min(), 1 + values.max())
         return -_smallest_eigenvalue(np.concatenate([relative, dz.reshape(self._shape) * self._relative]))
@@ -75,14 +72,6 @@ def _smoothed(values: Array, mu: float) -> Array:
 
 def _smallest_eigenvalue(blocks: Array) -> float:
     count, order, _ = blocks.shape
-    if order >= SCREENED_ORDER:
-        # The blocks with the lowest diagonal entries are the likeliest, so they go first.
-        first, *others = np.argsort(blocks.diagonal(axis1=1, axis2=2).min(axis=1))
-        smallest = np.linalg.eigvalsh(blocks[first])[0]
-        for block in (blocks[index] for index in others):
-            if lapack.dpotrf((block - smallest * np.eye(order)).T, clean=False, overwrite_a=True)[1]:
-                smallest = min(smallest, np.linalg.eigvalsh(block)[0])
-        return float(smallest)
     if count >= SCREENED_BLOCKS:
         # The mean and the deviation of a block's eigenvalues bound the smallest (Wolkowicz and Styan).
         mean = np.einsum("kii->k", blocks) / order

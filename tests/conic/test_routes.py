@@ -88,18 +88,6 @@ def test_probed_operators(method):
     verify(problem, solve(problem, Settings(method)))
 
 
-@pytest.mark.parametrize("family", ["sdp", "mixed"])
-def test_the_shortcuts_for_large_matrices_change_no_step(family, monkeypatch):
-    monkeypatch.setattr("control_decentral.conic._stack.SMALL", 0)
-    problem, _ = solvable(0, FAMILIES[family])
-    plain = solve(problem, Settings("interior"))
-    monkeypatch.setattr("control_decentral.conic._nesterov_todd.SCREENED_ORDER", 1)
-    monkeypatch.setattr("control_decentral.conic._frames.SPARSE_ORDER", 1)
-    monkeypatch.setattr("control_decentral.conic._frames.SPARSE_SHARE", 1)
-    history = solve(problem, Settings("interior")).history
-    assert [each.objective for each in history] == pytest.approx([each.objective for each in plain.history])
-
-
 def test_a_matrix_applied_along_one_axis():
     matrix = np.tril(np.ones((150, 150)))
     operator = pylops.MatrixMult(matrix, otherdims=2)

@@ -12,6 +12,7 @@ import scipy.linalg
 from generated import both_time_bases, from_matrices
 
 import control_decentral as cd
+from control_decentral._lmi import program
 
 LINKED = np.array([[0, 0], [0.3, 0]])
 
@@ -72,12 +73,20 @@ def test_the_papers_algorithm():
 @both_time_bases
 @pytest.mark.parametrize("kind", ["box", "relaxed"])
 def test_cliques_agree_with_the_dense_form(discrete, kind, monkeypatch):
-    case = platoon(30, discrete, kind)
-    K = design(case)
+    case = platoon(12, discrete, kind)
+    splits, split = [], program.split_over_cliques
+    monkeypatch.setattr(
+        program, "split_over_cliques", lambda *given: splits.append(split(*given)) or splits[-1]
+    )
+    monkeypatch.setattr("control_decentral._lmi.chordal._saves_work", lambda *_: True)
+    monkeypatch.setattr("control_decentral._design.convex.is_worthwhile", lambda *_: True)
+    K, count = design(case), len(splits)
     monkeypatch.setattr("control_decentral._design.convex.is_worthwhile", lambda *_: False)
+    dense = design(case)
+    assert len(splits) == count > 0 and None not in splits
     assert_one_gain(K)
     oracles.check(case, K)
-    assert K.cost_bound == pytest.approx(design(case).cost_bound, rel=1e-3)
+    assert K.cost_bound == pytest.approx(dense.cost_bound, rel=1e-3)
 
 
 def test_a_requirement_shares_the_block():
