@@ -46,8 +46,6 @@ DEPTH = 24
 SMALL_ORDER, RENEWAL = 64, 2
 #: No other padding is tried once one needs less than this share of what the cell can afford.
 PROMISING = 1.0
-#: A cell that seems to need this many times what it can afford, for each edge, is not tested.
-HOPELESS = 8.0
 #: The search wants this many times the room for rounding that the check does.
 CAUTION = 1.5
 #: What may stop a search.
@@ -224,8 +222,7 @@ class CellSearch:
             trial = self._chosen(node, share)
             closest = (EXACT if self._lone else CLOSER)[-1]
             shares = dict.fromkeys([closest, share] if share < self._goal else [share])
-            hopeful = (each for each in shares if self._is_hopeful(node, trial, each))
-            if self._is_within(node, share) or any(self._test(node, trial, each) for each in hopeful):
+            if self._is_within(node, share) or any(self._test(node, trial, each) for each in shares):
                 self._proved += 0.5**node.depth / len(self._roots) * (share == self._goal)
                 self._run.progress.show(f"proving {self._condition.name}", round(100 * self._proved), 100)
             elif (edge := self._weakest(node, trial, share)) is not None:
@@ -243,18 +240,11 @@ class CellSearch:
         while pending and not self._reached(SETTLING * self._limit):
             node = pending.pop()
             trial = self._chosen(node, self._goal)
-            hopeful = (each for each in (self._goal, *LOOSER) if self._is_hopeful(node, trial, each))
-            if any(self._test(node, trial, share) for share in hopeful):
+            if any(self._test(node, trial, share) for share in (self._goal, *LOOSER)):
                 continue
             if (edge := self._weakest(node, trial, LOOSER[0])) is None:
                 return
             pending.extend(self._halved(node, edge, node.outlook))
-
-    def _is_hopeful(self, node: _Node, trial: CellTest, share: float) -> bool:
-        shape = node.net.shape
-        return not can_halve(shape) or trial.shortfall(self._target(share)) < HOPELESS * len(
-            bernstein.edges(shape)
-        )
 
     def _target(self, share: float) -> float:
         if not self._condition.bounds_variance:

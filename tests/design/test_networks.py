@@ -48,8 +48,10 @@ def test_fast_unstable_modes_of_a_whole_network_need_no_dense_search(angles_only
     problem = ct.ss(A, B2, np.eye(1, 400), 0), np.kron(np.eye(200), [[1, not angles_only]])
     dynamics = cd.Order(1) if angles_only else None
     K = cd.decentralized_h2(*problem, cd.Box(A=directions[:1]), Q=1, R=1, dynamics=dynamics, **CONSTANT)
-    loop, outputs = np.block([[A + B2 @ K.D, B2 @ K.C], [K.B, K.A]]), np.c_[K.D, K.C]
-    assert variance(loop, np.eye(len(loop), 400), np.r_[np.eye(400, len(loop)), outputs]) <= K.cost_bound
+    outputs = np.r_[np.eye(400, 400 + K.nstates), np.c_[K.D, K.C]]
+    for corner in (A - directions[0], A + directions[0]):
+        loop = np.block([[corner + B2 @ K.D, B2 @ K.C], [K.B, K.A]])
+        assert variance(loop, np.eye(len(loop), 400), outputs) <= K.cost_bound
 
 
 def test_the_sketched_search_is_as_good_as_the_dense_one(monkeypatch):

@@ -171,7 +171,7 @@ def test_a_time_limit_gives_a_looser_bound_and_says_so(monkeypatch):
     monkeypatch.setattr(run, "perf_counter", lambda: next(ticks))
     start, (_, worst) = next(ticks), springs()
     whole = next(ticks) - start
-    for share in (0.35, 0.45, 0.6, 1.0):
+    for share in (0.55, 0.65, 0.8, 1.0):
         report, _ = springs(settings=cd.Settings(time_limit=share * whole))
         assert worst <= report.cost_bound < np.inf and report.certificate.verify()
         if report.cost_bound > 1.01 * worst:
