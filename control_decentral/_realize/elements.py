@@ -124,8 +124,9 @@ def without_padding(elements: Elements) -> Elements:
     for place, (top, bottom) in elements.items():
         row = [each for other, each in elements.items() if other[0] == place[0] and other != place]
         beside = [each.numerator for each in row if np.array_equal(each.denominator, bottom)]
-        rates = abs(np.roots(_without_residue(bottom, len(bottom), *[_reach(bottom)] * 2))) if beside else []
-        rates = [rate for rate in rates if rate] or [1.0]
+        reach = _reach(bottom)
+        poles = np.roots(_without_residue(bottom, len(bottom), reach, reach)) if beside else np.zeros(0)
+        rates = abs(poles[poles != 0]) if poles.any() else np.ones(1)
         size = np.polyval(abs(top), rates)
         if not any((size < COEFFICIENT_ERROR * np.polyval(abs(each), rates)).all() for each in beside):
             kept[place] = short[place]
@@ -133,8 +134,18 @@ def without_padding(elements: Elements) -> Elements:
 
 
 def is_converted(elements: Elements) -> bool:
-    """Return whether several elements have one denominator, as after `control.tf` of a StateSpace."""
-    return len(elements) > 1 and len({each.denominator.tobytes() for each in elements.values()}) == 1
+    """Return whether several elements have one denominator, as after `control.tf` of a StateSpace.
+
+    Where slycot is installed, each row has its own, and they agree only to rounding.
+    """
+    if len(elements) < 2:
+        return False
+    first, *others = (each.denominator for each in elements.values())
+    distinct = {(row, each.denominator.tobytes()) for (row, _), each in elements.items()}
+    error = np.zeros(len(first))
+    if len(distinct) == len({row for row, _ in elements}) < len(elements):
+        error = _CONVERSION * (_MOST_AMPLIFIED * abs(first) + _reach(first) * np.r_[0, abs(first[:-1])])
+    return all(len(each) == len(first) and (abs(each - first) <= error).all() for each in others)
 
 
 def zero_roots(polynomial: Array) -> int:

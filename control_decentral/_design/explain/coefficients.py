@@ -72,7 +72,7 @@ def _unresolved(problem: Problem, place: Place, poles: Array) -> list[complex]:
     if not plants.discrete:
         return []
     is_member = isinstance(plants, ScenarioSet) and place.region in plants.members
-    system = problem.systems[plants.members.index(place.region) if is_member else 0]  # type: ignore[union-attr,arg-type]
+    system = problem.systems[plants.members.index(place.region) if is_member else 0]  # type: ignore[union-attr]
     poles = poles[abs(poles) > 1 + MARGINAL]
     beside = poles - RESOLUTION * (poles - poles / abs(poles))
     is_root = np.zeros(len(poles), bool)
