@@ -24,7 +24,7 @@ APPROACHED = 1e-5
 #: A direction has no weight if the root of a weight with a unit diagonal shrinks it to this.
 NO_WEIGHT = 3e-7
 #: As shares of the plant's size: the rounding of a simple pole, and that of a multiple one.
-ROUNDING, CLUSTER = 1e-13, 1e-6
+POLE_ERROR, CLUSTER = 1e-13, 1e-6
 
 
 def centralized_cost(plant: Plant, discrete: bool) -> float:
@@ -70,7 +70,7 @@ def _without_free_modes(plant: Plant, discrete: bool) -> Plant | None:
     closed, unit = X - B2 @ cancelling, 1 / np.where(C.any(axis=0), row_norms(C.T), 1)
     unseen = _kernel((C - plant.D12 @ cancelling) * unit, NO_WEIGHT) * unit[:, None]
     unseen, size = np.linalg.qr(unseen)[0], np.linalg.norm(closed, 1)
-    error = ROUNDING * size + discrete * SAMPLING
+    error = POLE_ERROR * size + discrete * SAMPLING
     while unseen.size:
         image = closed @ unseen
         staying = _kernel(image - unseen @ (unseen.T @ image), error)

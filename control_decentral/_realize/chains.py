@@ -12,7 +12,7 @@ from scipy.linalg import convolution_matrix
 from .._base.arrays import Array
 from .._base.budget import reserve_dense
 from .._base.numerics import SMALLEST
-from .elements import Elements, Place, envelope, zero_roots
+from .elements import Elements, Position, envelope, zero_roots
 from .poles import multiplicities
 
 #: In discrete time, a pole this close to 1 gets an accumulator in place of a delay, so that the states of a
@@ -36,7 +36,7 @@ class Matrices(NamedTuple):
 class Chain(NamedTuple):
     """The states of some elements with one input and one denominator. Each is the rate of the next."""
 
-    places: list[Place]
+    places: list[Position]
     states: slice
     accumulators: int
     #: Powers of two that give each state a gain near 1.
@@ -55,7 +55,11 @@ class Chains:
     """The coordinates that the members of a family share. Inputs and outputs count in units of their own."""
 
     def __init__(
-        self, groups: list[list[Place]], samples: Sequence[Elements], shape: tuple[int, int], discrete: bool
+        self,
+        groups: list[list[Position]],
+        samples: Sequence[Elements],
+        shape: tuple[int, int],
+        discrete: bool,
     ) -> None:
         self.discrete = discrete
         n = sum(len(samples[0][places[0]].denominator) - 1 for places in groups)

@@ -15,7 +15,7 @@ from scipy.linalg import block_diag
 
 from .._base.arrays import Array
 from .chains import Matrices, quotient
-from .elements import Element, Elements, Place, envelope
+from .elements import Element, Elements, Position, envelope
 
 #: The highest order of an approximant that is looked for.
 HIGHEST_ORDER = 10
@@ -27,10 +27,10 @@ class LostDelayError(Exception):
     """A member does not have the delays that the samples of its family have."""
 
 
-class _Line(NamedTuple):
+class _DelayLine(NamedTuple):
     """The delay that some elements of one input share."""
 
-    places: list[Place]
+    places: list[Position]
     order: int
 
 
@@ -38,7 +38,7 @@ class DelayLines:
     """The delays that vary over some samples. Each feeds an input of its own, after the plant's inputs."""
 
     def __init__(self, samples: Sequence[Elements], inputs: int) -> None:
-        self._inputs, self.lines = inputs, list[_Line]()
+        self._inputs, self.lines = inputs, list[_DelayLine]()
         known: list[tuple[tuple[int, int], Array]] = []
         for place in samples[0]:
             order, rates = _varying_delay([sample[place] for sample in samples])
@@ -48,7 +48,7 @@ class DelayLines:
             if line := next((line for line, same in zip(self.lines, alike, strict=True) if same), None):
                 line.places.append(place)
             else:
-                self.lines.append(_Line([place], order))
+                self.lines.append(_DelayLine([place], order))
                 known.append(((place[1], order), rates))
 
     def split(self, elements: Elements) -> tuple[Elements, Array]:

@@ -27,9 +27,9 @@ class Element(NamedTuple):
 
 
 #: An output and an input.
-Place: TypeAlias = tuple[int, int]
+Position: TypeAlias = tuple[int, int]
 #: The elements that are not zero.
-Elements: TypeAlias = dict[Place, Element]
+Elements: TypeAlias = dict[Position, Element]
 
 
 def read_elements(G: Any, name: str) -> Elements:
@@ -55,7 +55,7 @@ def read_elements(G: Any, name: str) -> Elements:
     return elements
 
 
-def element_name(G: TransferFunction, place: Place, name: str) -> str:
+def element_name(G: TransferFunction, place: Position, name: str) -> str:
     """Return what a message calls an element."""
     if G.num_array.size == 1:
         return name
@@ -84,7 +84,9 @@ def envelope(polynomial: Array) -> Array:
     return sizes
 
 
-def cleaned(elements: Elements, rounding: float = COEFFICIENT_ERROR) -> tuple[Elements, dict[Place, Array]]:
+def cleaned(
+    elements: Elements, rounding: float = COEFFICIENT_ERROR
+) -> tuple[Elements, dict[Position, Array]]:
     """Put the roots that are zero but for rounding at zero. Return also each numerator's possible error.
 
     `control.tf` of a StateSpace gives all elements one denominator, and finds each numerator as the

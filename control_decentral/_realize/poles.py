@@ -12,7 +12,7 @@ from scipy.special import comb
 
 from .._base.arrays import Array
 from .._base.numerics import SMALLEST
-from .elements import COEFFICIENT_ERROR, Element, Place, envelope, zero_roots
+from .elements import COEFFICIENT_ERROR, Element, Position, envelope, zero_roots
 
 #: A pole this close to the boundary of stability counts as marginal. Counting too many does no harm.
 _MARGIN = 1e-5
@@ -80,7 +80,7 @@ def multiplicities(polynomial: Array, values: Array, rounding: float = COEFFICIE
     return np.array([counts, np.where(counts > 0, errors, np.inf)])
 
 
-def degree(pole: Pole, parts: dict[Place, tuple[Element, Array, int]], rounding: float) -> int:
+def degree(pole: Pole, parts: dict[Position, tuple[Element, Array, int]], rounding: float) -> int:
     """Return the McMillan degree at one root: the rank of the Hankel matrix of the Laurent coefficients.
 
     `parts` holds the elements that have the pole, each with its numerator's error and the multiplicity.

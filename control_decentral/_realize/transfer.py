@@ -15,7 +15,7 @@ from .elements import (
     COEFFICIENT_ERROR,
     Element,
     Elements,
-    Place,
+    Position,
     cleaned,
     element_name,
     is_converted,
@@ -245,9 +245,9 @@ def _in_series(
     return None
 
 
-def _groups(samples: Sequence[Elements]) -> list[list[Place]]:
+def _groups(samples: Sequence[Elements]) -> list[list[Position]]:
     """Return the elements of each chain. Those of one input with one denominator share it."""
-    groups: list[list[Place]] = []
+    groups: list[list[Position]] = []
     for place in sorted(samples[0], key=lambda place: place[::-1]):
         if len(samples[0][place].denominator) == 1:
             continue
@@ -265,7 +265,7 @@ def _same(first: Array, second: Array) -> bool:
     return len(first) == len(second) and bool((abs(first - second) <= 2 * np.spacing(abs(first))).all())
 
 
-def _always_same(samples: Sequence[Elements], first: Place, second: Place) -> bool:
+def _always_same(samples: Sequence[Elements], first: Position, second: Position) -> bool:
     both = [sample for sample in samples if first in sample and second in sample]
     return bool(both) and all(_same(each[first].denominator, each[second].denominator) for each in both)
 
