@@ -20,6 +20,8 @@ RESONANCES = 24
 #: In the bands that reach this share of the highest, up to this many steps close in on the peak, until it is
 #: this sure.
 NEAR, ZOOMS, SURE = 0.6, 10, 1e-7
+#: Each value of mu takes a search, so its peaks need only be this sure.
+SURE_OF_MU = 1e-4
 #: Where mu is below this share of its highest value, balancing alone gives its scaling.
 ROUGH = 0.8
 #: The logarithm of a value that is zero.
@@ -79,7 +81,7 @@ class Peaks:
         resonances = np.log(abs(poles[sharpest]) + 1e-300).clip(grid[0], grid[-1])
         logs = np.hstack([stacked(grid[None], count)[:, 0], resonances])
         widths = np.hstack([np.full((count, len(grid)), spacing), np.minimum(damping[sharpest], spacing)])
-        gains, offsets = self._read(logs, np.zeros((*logs.shape, len(meter.measure.blocks))), settle=True)
+        gains, offsets = self._read(logs, np.zeros((*logs.shape, len(meter.measure.blocks))))
 
         inside = np.searchsorted(edges, logs)[:, None] == np.arange(len(edges) + 1)[:, None]
         best = every, np.where(inside, gains[:, None], -1).argmax(axis=2)
@@ -87,9 +89,9 @@ class Peaks:
         near = (gains >= NEAR * gains.max(axis=1, keepdims=True)).sum(axis=1).max(initial=1)
         top = every, np.argsort(-gains, axis=1)[:, :near]
         ends = np.r_[grid[0], edges][top[1]], np.r_[edges, grid[-1]][top[1]]
-        logs[top], gains[top] = self._zoomed(logs[top], gains[top], offsets[top], widths[top], *ends)
-        if self._mu and not self._mu.is_balanced:
-            gains[top], offsets[top] = self._read(logs[top], offsets[top], settle=True)
+        logs[top], gains[top], offsets[top] = self._zoomed(
+            logs[top], gains[top], offsets[top], widths[top], *ends
+        )
 
         self.frequencies, self._offsets = np.exp(logs), offsets
         self.stable = (poles.real < 0).all(axis=1)
@@ -107,10 +109,10 @@ class Peaks:
 
         return self._responses.gradients(loops, self.frequencies[loops, parts], slopes)
 
-    def _read(self, logs: Array, offsets: Array, settle: bool = False) -> tuple[Array, Array]:
+    def _read(self, logs: Array, offsets: Array) -> tuple[Array, Array]:
         """Return the gains at some frequencies, and by how much their scalings differ from balancing.
 
-        That changes slowly with the frequency, so the given `offsets` are kept, unless they are to `settle`.
+        That changes slowly with the frequency, so the search for each starts from the given `offsets`.
         """
         gains, offsets, mu = np.empty(logs.shape), offsets.copy(), self._mu
         for batch in self._responses.batches(logs.shape[1]):
@@ -120,7 +122,7 @@ class Peaks:
                 continue
             balancing = mu.balancing(M)
             gains[:, batch] = found = mu.norms(M, balancing + shifts)
-            if settle and not mu.is_balanced:
+            if not mu.is_balanced:
                 high = found >= ROUGH * found.max()
                 best = mu.best(M[high], (balancing + shifts)[high], is_close=shifts.any())
                 gains[:, batch][high], shifts[high] = mu.norms(M[high], best), best - balancing[high]
@@ -128,23 +130,26 @@ class Peaks:
 
     def _zoomed(
         self, logs: Array, gains: Array, offsets: Array, widths: Array, low: Array, high: Array
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Array, Array]:
         """Close in on the peaks by parabolas through three points, each within its band."""
-        twice = np.hstack([offsets, offsets])
+        is_dear = self._mu and not self._mu.is_balanced
         for step in range(ZOOMS):
             before, after = np.maximum(logs - widths, low), np.minimum(logs + widths, high)
-            left, right = np.split(self._read(np.hstack([before, after]), twice)[0], 2, axis=1)
+            sides = self._read(np.hstack([before, after]), np.hstack([offsets, offsets]))
+            (left, right), shifts = (np.split(each, 2, axis=1) for each in sides)
             a, b = (logs - before) * (gains - right), (after - logs) * (gains - left)
             shift = ((after - logs) * b - (logs - before) * a) / (2 * (a + b))
             vertex = np.clip(logs + np.where(a + b > 0, shift, 0), before, after)
-            trials = np.stack([gains, left, right, self._read(vertex, offsets)[0]])
+            middle, nearest = self._read(vertex, offsets)
+            trials = np.stack([gains, left, right, middle])
             best, previous = np.where(trials >= 0, trials, -1).argmax(axis=0), gains
             logs, gains = np.choose(best, [logs, before, after, vertex]), np.choose(best, trials)
+            offsets = np.choose(best[..., None], [offsets, *shifts, nearest])
             # Where an end was the highest, the peak lies further out.
             widths = widths * np.choose(best, [0.1, 2, 2, 0.15])
-            if step and not (gains > previous * (1 + SURE)).any():
+            if step and not (gains > previous * (1 + (SURE_OF_MU if is_dear else SURE))).any():
                 break
-        return logs, gains
+        return logs, gains, offsets
 
 
 def _warped(measure: PeakGain, discrete: bool) -> tuple[float, float]:
