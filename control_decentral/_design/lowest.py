@@ -1,12 +1,12 @@
 """The design with `minimize`: descend on the level of one requirement, and prove what is reached."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
 
-from .._base.arrays import Array
+from .._base.arrays import Array, stacked
 from .._call.run import OutOfTimeError
 from .._check.verify import Verified
 from .._loop.loops import LoopSet
@@ -23,7 +23,7 @@ ROUGH, TOLERANCE = 3e-3, 1e-4
 #: No further start is tried once this many have come this near the lowest level, or after the last count.
 AGREEING, SAME, MOST_STARTS = 2, 1e-2, 6
 #: The proof is tried at these multiples of the highest level found, and then between the last two.
-FACTORS = (1.002, 1.006, 1.02, 1.06, 1.2, 1.6, 2.5, 6.0, 30.0)
+FACTORS = (1.001, 1.005, 1.02, 1.06, 1.2, 1.6, 2.5, 6.0, 30.0)
 #: A proved level is tight within this factor of one that is out of reach.
 TIGHT = 1.021
 #: The lowest level that is proved, which keeps the limit's square far from underflow.
@@ -53,15 +53,10 @@ def lowest_trial(refinement: Refinement, goals: Sequence[Goal], lowered: Sequenc
 
 
 def _candidates(refinement: Refinement, limits: Sequence[Limit]) -> list[Optimum]:
-    """Descend from the optima of the cost, and from the starts themselves. The best end comes first."""
+    """Descend from one start after another, until some agree. The best end comes first."""
     form, search, found = refinement.form, refinement.search, list[Optimum]()
-    known = [] if refinement.start is None else [refinement.start]
     with suppress(OutOfTimeError):
-        starts = [*known, *(each.parameters for each in search.explore(form, known)[:2])]
-        if search.is_small:
-            reference = search.reference(refinement.requirements)
-            starts += [*informed_starts(form, reference), *form.random_starts(reference, RANDOM_STARTS)]
-        for start in starts:
+        for start in _starts(refinement, limits[len(refinement.requirements)]):
             found = ranked([*found, *filter(None, [search.polished(form, start, limits, ROUGH)])])
             near = [each for each in found if each.keeps_limits and each.log < found[0].log + SAME]
             if refinement.run.expired or len(near) >= AGREEING or len(found) >= MOST_STARTS:
@@ -69,6 +64,22 @@ def _candidates(refinement: Refinement, limits: Sequence[Limit]) -> list[Optimum
     if found and (best := search.polished(form, found[0].parameters, limits, TOLERANCE)):
         found[0] = best
     return found
+
+
+def _starts(refinement: Refinement, lowered: Limit) -> Iterator[Array]:
+    """Yield the user's start, those that suit the variance of the lowered channel, and those of the cost."""
+    form, search = refinement.form, refinement.search
+    if refinement.start is not None:
+        yield refinement.start
+    if search.is_small:
+        reference = search.reference(refinement.requirements)
+        weighted = lowered.steering.channel.apply(reference.plants)
+        weighted = weighted._replace(D11=0 * weighted.D11).map(lambda each: stacked(each, len(weighted.A)))
+        yield from informed_starts(form, reference.of(weighted))[: 1 + form.has_free_states]
+    yield from (each.parameters for each in search.explore(form, [])[:2])
+    if search.is_small:
+        yield from informed_starts(form, reference)
+        yield from form.random_starts(reference, RANDOM_STARTS)
 
 
 def _settled(refinement: Refinement, limits: Sequence[Limit], found: Optimum) -> Trial:

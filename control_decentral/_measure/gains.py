@@ -73,6 +73,7 @@ class Peaks:
     """The reading of a `GainMeter`. `frequencies` are those of the peaks."""
 
     def __init__(self, meter: GainMeter, loops: Loop) -> None:
+        self._meter, self._loops = meter, loops
         self._responses, self._mu = Responses(loops, meter.discrete), meter.mu
         (grid, spacing), edges, poles = meter.grid, np.log(meter.edges[1:-1]), self._responses.poles
         count, every = len(poles), np.arange(len(poles))[:, None]
@@ -108,6 +109,23 @@ class Peaks:
             return (U[:, :, :1] * V[:, :1]).conj() / np.maximum(gains[:, :1, None], 1e-300)
 
         return self._responses.gradients(loops, self.frequencies[loops, parts], slopes)
+
+    def sides(self, index: int, left: Array, right: Array) -> tuple[Array, Array]:
+        """Turn the factors of a change left dK right of one loop's [[X, B], [C, D]] into its response's.
+
+        They are taken on the grid and at the peaks, balanced, and relative to the highest gain.
+        """
+        X, B, C, D = self._loops.pick(index)
+        n, (rows, columns) = len(X), D.shape
+        direct = np.block([[D, left[n:]], [right[:, n:], np.zeros((len(right), left.shape[1]))]])
+        wider = Loop(X[None], np.hstack([B, left[:n]]), np.vstack([C, right[:, :n]])[None], direct)
+        frequencies = np.r_[np.exp(self._meter.grid[0]), self.frequencies[index]]
+        M = Responses(wider, self._meter.discrete)(frequencies[None])[0]
+        left, right = M[:, :rows, columns:], M[:, rows:, :columns]
+        if self._mu:
+            factors = self._mu.factors(self._mu.balancing(M[:, :rows, :columns]))
+            left, right = left * factors[:, :, :1], right * factors[:, :1] / factors[:, :1, :1]
+        return left / (self._meter.measure.limit * np.exp(self.values[index].max())), right
 
     def _read(self, logs: Array, offsets: Array) -> tuple[Array, Array]:
         """Return the gains at some frequencies, and by how much their scalings differ from balancing.

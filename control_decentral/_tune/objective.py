@@ -19,12 +19,13 @@ from .._loop.condition import Condition, cost_condition
 from .._loop.feedback import Loop
 from .._loop.plant import LARGE, Plant
 from .._measure.exact import units_of
+from .._measure.gains import Peaks
 from .._measure.measures import Gramians, Reading, meter_for
 from .descent import Value
 from .forms import Form
 from .interconnection import Interconnection
 from .limits import Limit
-from .metric import Metric
+from .metric import DENSE, Metric
 
 #: A control's effect on the states counts for this much in the metric, beside its own weight.
 STATE_SHARE = 1e-2
@@ -146,7 +147,15 @@ class WorstCase:
         return result
 
     def _metric(self, parameters: Array, K: Array, readings: list[tuple[_Term, Loop, Reading]]) -> Metric:
-        """Return the Gauss-Newton Hessian of the cost's logarithm at the costliest plant."""
+        """Return the Gauss-Newton Hessian of the cost's logarithm at the costliest plant.
+
+        Where a gain is lowered, it is that of the gain's response, which weighs all decades alike.
+        """
+        jacobian = self._form.jacobian(parameters)
+        for term, _, reading in readings:
+            if term.limit.lowered and isinstance(reading, Peaks) and len(jacobian.rows) <= DENSE:
+                worst = int(reading.values.max(axis=1).argmax())
+                return Metric.of_response(jacobian, *reading.sides(worst, *term.loops.sides(K, worst)))
         term, _, reading = max(readings[: len(self._costs)], key=lambda each: each[2].values.max())
         assert isinstance(reading, Gramians)
         worst, n = int(np.argmax(reading.costs)), len(term.units)
@@ -160,7 +169,7 @@ class WorstCase:
             1 if self._discrete else duration
         )
         weights = 2 * (own + share * through_states) / cost
-        return Metric.of(self._form.jacobian(parameters), weights, covariance)
+        return Metric.of(jacobian, weights, covariance)
 
 
 def _with_levels(value: Value, levels: Array) -> Value:

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import partial
 
 import control as ct
 import numpy as np
@@ -189,13 +190,15 @@ def test_no_share_is_offered_that_could_not_be_tried():
     assert "%" not in str(failure(sys, [[1]], cd.Box.relative(B2=1.2), requirements=cd.Margins(20)))
 
 
-@pytest.mark.parametrize(("gamma", "words"), [(1.00001, "less room.*inside"), (0.9999, "not meet.*past")])
-def test_a_figure_next_to_its_limit_does_not_contradict_the_verdict(gamma, words):
+def test_a_figure_next_to_its_limit_does_not_contradict_the_verdict():
     # The disturbance reaches z through a lag that no control acts on.
     sys = ct.ss(-np.eye(2), np.eye(2), [[1, 0], [0, 0]], [[0, 0], [0, 1]])
     sys = ct.ss(sys.A, sys.B, np.r_[sys.C, [[0, 1]]], np.r_[sys.D, [[0, 0]]])
-    with pytest.raises(cd.InfeasibleError, match=words):
-        cd.decentralized_h2(sys, [[1]], nmeas=1, dynamics=cd.PI(), requirements=cd.HinfBound(gamma))
+    design = partial(cd.decentralized_h2, sys, [[1]], nmeas=1, dynamics=cd.PI())
+    assert design(requirements=cd.HinfBound(1.00001)).certificate.verify()
+    for gamma, words in (1, "must touch.*zero frequency.*a little higher"), (0.9999, "not meet.*past"):
+        with pytest.raises(cd.InfeasibleError, match=words):
+            design(requirements=cd.HinfBound(gamma))
 
 
 @pytest.mark.parametrize(
