@@ -148,3 +148,12 @@ def test_no_crossing_is_no_proof_without_a_stable_plant():
     stable, mirrored = (lft_of(pole, 0.5, 1, 0, [0]) for pole in (-1, 1))
     tiling = prove(stable, STABLE).tiling
     assert holds(stable, STABLE, tiling) and not holds(mirrored, STABLE, tiling)
+
+
+def test_a_parameter_that_owns_a_gain_and_a_delay_is_halved():
+    """The gain is highest where the delay is shortest. Apart, they would make the loop unstable."""
+    lft = lft_of(0, [0, -1], [[0.6], [1]], [[0, 0], [1, 0]], [0], [(1, -0.5, 0)])
+    assert verdict(lft, STABLE) and (prove(lft, STABLE).tiling.axes > 0).any()
+    assert (
+        verdict(lft._replace(blocks=lft.blocks._replace(parameters=2, owners=np.array([1]))), STABLE) is False
+    )

@@ -71,6 +71,11 @@ class Enclosure(NamedTuple):
     inverse: Array
     drift: Array
 
+    @property
+    def known(self) -> Array:
+        """Where M has no pole."""
+        return np.all(np.isfinite(self.drift), axis=(1, 2))
+
 
 class Encloser:
     """Encloses one LFT along one contour. With `fixed`, the cells are points, and M has no ports for them."""
@@ -141,7 +146,8 @@ class Encloser:
         M = Series(scales * value, scales * slope, scales * curve, abs(scales) * rest)
         rest = M.rest + 4 * EPS * (abs(M.value) + M.reach)
         known = (bounded & np.isfinite(rest).all(axis=(1, 2)))[:, None, None]
-        M = Series(*(np.where(known, each, 0) for each in M[:3]), np.where(known, rest, np.inf))
+        value, slope, curve = (np.where(known, each, 0) for each in M[:3])
+        M = Series(value, slope, curve, np.where(known, rest, np.inf))
         return Enclosure(M, delays.disc, inverse, np.where(known, drift, np.inf))
 
     def _rows(self, s: Series, tail: Array, centres: Array, delays: Delays) -> tuple[Array, Array, Series]:
@@ -204,4 +210,4 @@ def _neumann_bound(K: Array, right: Array) -> tuple[Array, Array]:
     for _ in range(SQUARINGS):
         total, power = total + power @ total, power @ power
     holds = (total >= (1 + MARGIN) / 2 * (right + K @ total)) & (total < np.inf)
-    return total[:, :, :-1], holds.all(axis=(1, 2))
+    return total[:, :, :-1], np.all(holds, axis=(1, 2))

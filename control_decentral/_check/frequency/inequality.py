@@ -16,11 +16,11 @@ import numpy as np
 from ..._base.arrays import Array
 from ..._loop.condition import PeakGain, PoleRegion, stable_region
 from ..._loop.lft import Lft
-from ..._loop.response import solved
+from ..._loop.response import BATCH, solved
 from ..definite import EPS
 from .contour import Contour
 from .enclosure import Boxes, Encloser
-from .stability import without_signals
+from .stability import ports_alone
 
 
 class Triangles(NamedTuple):
@@ -61,13 +61,15 @@ class Inequality:
         self.gain, ports = measure if isinstance(measure, PeakGain) else None, lft.blocks.size
         self.region = measure if isinstance(measure, PoleRegion) else stable_region(lft.discrete)
         self.lft, self.contour = lft, Contour.around(self.region, lft.discrete)
-        self.encloser = Encloser(lft if self.gain else without_signals(lft), self.contour)
+        self.encloser = Encloser(lft if self.gain else ports_alone(lft), self.contour)
         outputs, inputs = np.subtract(lft.loop.D.shape, ports).tolist()
         blocks = (self.gain.blocks or ((outputs, inputs),)) if self.gain else ()
         shapes = np.array([(1, 1)] * ports + list(blocks), int).reshape(-1, 2)
         #: The block of each row of M. On each, L is a multiple of I, but for a repeated parameter.
-        self.labels = np.repeat(np.arange(len(shapes)), shapes.max(axis=1))
+        self.labels = np.repeat(np.arange(len(shapes)), shapes.max(axis=1, initial=1))
         self.size = len(self.labels)
+        #: How many boxes to take at once.
+        self.batch = int(np.clip(BATCH // (1 + 3 * self.size**2), 1, self.encloser.batch))
         within = np.arange(self.size) - np.searchsorted(self.labels, self.labels)
         #: Where the LFT's outputs and inputs stand in M.
         self.rows, self.columns = (np.flatnonzero(within < count[self.labels]) for count in shapes.T)
@@ -75,6 +77,11 @@ class Inequality:
         shared[: len(owners), : len(owners)] = (owners[:, None] == owners) & (groups[:, None] == groups)
         #: The pairs of blocks at which L and G have an entry.
         self.pattern = np.nonzero(shared)
+
+    @property
+    def needs_boxes(self) -> bool:
+        """Whether there is more to prove than the place of one plant's poles, which their count tells."""
+        return bool(self.gain or (self.lft.blocks.parameters and self.size))
 
     def in_band(self, low: Array, high: Array) -> Array:
         """Tell on which intervals the gain counts. One that only touches the band leaves that to the next."""
@@ -94,13 +101,13 @@ class Inequality:
             whole[outside, :, ports:] = whole[outside, :, :, ports:] = 0
         real = np.tile(np.arange(self.size) < ports, (count, 1))
         real[:, len(self.lft.blocks.owners) : ports] = ~enclosure.disc
-        return Triangles(whole[:, :3], whole[:, 3].real, real, np.isfinite(enclosure.drift).all(axis=(1, 2)))
+        return Triangles(whole[:, :3], whole[:, 3].real, real, enclosure.known)
 
     def unpacked(self, entries: Scalings) -> Scalings:
         """Return whole matrices that commute with the blocks, whatever the entries are."""
         count, order = len(entries.L), self.labels.max(initial=-1) + 1
         both = np.zeros((2, count, order, order), complex)
-        both[:, :, *self.pattern] = entries
+        both[:, :, self.pattern[0], self.pattern[1]] = entries
         distinct = (self.labels[:, None] != self.labels) | np.eye(self.size, dtype=bool)
         return Scalings(*both[:, :, self.labels[:, None], self.labels] * distinct)
 

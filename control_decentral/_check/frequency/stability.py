@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._base.arrays import Array, to_dense
 from ..._loop.condition import PoleRegion, stable_region
+from ..._loop.feedback import Loop
 from ..._loop.lft import Lft
 from ..._loop.response import pencils, port_gains, solved
 from .contour import Contour
@@ -40,7 +41,8 @@ def is_stable_at(
     contour = Contour.around(region or stable_region(lft.discrete), lft.discrete)
     if lft.blocks.delays and (contour.curvature or contour.angle):
         raise ValueError("A loop with dead times has poles without end, so its region must be a half-plane.")
-    lft, n = without_signals(lft), lft.loop.X.shape[0]
+    # A port that is closed by zero changes no pole.
+    lft, n = ports_alone(lft, theta[lft.blocks.owners] != 0), lft.loop.X.shape[0]
     rates = typical_rates(lft, theta)
     for path in contour, _widened(contour, rates):
         turns = _half_turns(Encloser(lft, path, fixed=True), theta, rates, pause)
@@ -55,19 +57,18 @@ def is_stable_at(
     return None
 
 
-def without_signals(lft: Lft) -> Lft:
-    """Return the LFT with its ports alone, and no w or z."""
-    ports = slice(lft.blocks.size)
-    loop, sizes = (
-        each._replace(B=each.B[:, ports], C=each.C[ports], D=each.D[ports, ports])
-        for each in (lft.loop, lft.sizes)
-    )
-    return lft._replace(loop=loop, sizes=sizes)
+def ports_alone(lft: Lft, kept: Array | bool = True) -> Lft:
+    """Return the LFT without w and z, and without the ports of parameters that are not `kept`."""
+    owners, size = lft.blocks.owners, lft.blocks.size
+    chosen = np.flatnonzero(np.broadcast_to(kept, owners.shape))
+    ports = np.r_[chosen, len(owners) : size]
+    loop, sizes = (Loop(X, B[:, ports], C[ports], D[ports][:, ports]) for X, B, C, D in (lft.loop, lft.sizes))
+    return lft._replace(loop=loop, sizes=sizes, blocks=lft.blocks._replace(owners=owners[chosen]))
 
 
 def typical_rates(lft: Lft, theta: Array) -> Array:
     """Return the sizes of the poles that a plant has without its dead times, and the inverses of those."""
-    X, B, C, D = without_signals(lft).loop.map(to_dense)
+    X, B, C, D = ports_alone(lft).loop.map(to_dense)
     gains = port_gains(lft.blocks, theta[None], np.zeros(1)).T
     closed = X + B @ solved((np.eye(len(D)) - gains * D)[None], gains * C)[0]
     poles = abs(np.linalg.eigvals(closed if np.isfinite(closed).all() else X))
@@ -147,8 +148,7 @@ def _half_turns(encloser: Encloser, theta: Array, rates: Array, pause: Callable[
 
 def _is_regular(enclosure: Enclosure) -> Array:
     """Tell on which intervals both factors of the characteristic function have a phase that can be told."""
-    M, disc, _, K = enclosure
-    known = np.isfinite(K).all(axis=(1, 2))
+    (M, disc, _, K), known = enclosure, enclosure.known
     K = np.where(known[:, None, None], K, 0)
     # Beyond its first term, the series of log det(I - K) is bounded by that of the entries' moduli.
     regular = known & (-np.linalg.slogdet(np.eye(K.shape[1]) - K)[1] - np.trace(K, 0, 1, 2) < PHASE)

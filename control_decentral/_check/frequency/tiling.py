@@ -50,11 +50,9 @@ def holds(
         (len(boxes.low), len(inequality.pattern[0]))
     }:
         return False
-    # For the poles of a single plant, their count is the whole proof.
-    needed = bool(inequality.gain or lft.blocks.parameters) and inequality.size > 0
-    for start in range(0, len(boxes.low) * needed, inequality.encloser.batch):
+    for start in range(0, len(boxes.low) * inequality.needs_boxes, inequality.batch):
         pause()
-        part = slice(start, start + inequality.encloser.batch)
+        part = slice(start, start + inequality.batch)
         triangles = inequality.triangles(boxes.pick(part))
         sides = left_sides(triangles, inequality.unpacked(tiling.scalings.pick(part)))[0]
         if not (np.linalg.eigvalsh(sides) < 0).all():

@@ -20,12 +20,12 @@ def exceeds(inequality: Inequality, theta: Array, frequency: float) -> bool:
     ports, point = inequality.lft.blocks.size, np.r_[frequency, theta][None]
     if not (low <= frequency <= high and (abs(theta) <= 1).all() and inequality.gain):
         return False
-    series, labels = inequality.encloser(Boxes(point, point)).M, inequality.labels[ports:]
+    (series, disc, *_), labels = inequality.encloser(Boxes(point, point)), inequality.labels[ports:]
     M, errors = (padded(inequality, each[:, ports:, ports:]) for each in (series.value, series.reach))
     errors += 4 * len(labels) * EPS * abs(M)
     members = labels == np.unique(labels)[:, None]
     w = power_iteration(M, members, STEPS)[1]
-    while w.any():
+    while w.any() and not disc.any():
         out, lost, into = (_norms(each, members) for each in (M @ w, errors @ abs(w), w))
         weak = ~(out - lost >= inequality.gain.limit * into) & (w != 0)
         if not weak.any():

@@ -18,14 +18,20 @@ from ..._loop.lft import Lft
 from .climb import Witness, highest_gain, levels, outermost_pole
 from .scalings import DONE, Fit, Scaler, tops
 
-#: The most ports of one parameter that share full scalings, whose unknowns grow with the square of that.
-GROUP = 8
+#: The unknowns of full scalings grow with the square of a parameter's ports. Past this many, those are
+#: grouped.
+UNKNOWNS = 300
 #: The width in frequency is to blame where the top eigenvalue at the centre is below this share of the box's.
 BLAME = 0.6
-#: The search ends after this many boxes, or this many cuts of parameters, for loops with up to `SMALL` rows.
-BOXES, CUTS, SMALL = 30_000, 1_500, 20
+#: The search ends after this many boxes, or cuts of parameters, for a loop of up to `SMALL` states and ports.
+#: A larger loop gets fewer, down to the `LEAST` share of those.
+BOXES, CUTS, SMALL, LEAST = 30_000, 1_500, 20, 0.03
 #: No interval is cut below this share of its frequency, no parameter below this width, and no box this often.
 NARROWEST, THINNEST, LEVELS = 1e-13, 2.0**-20, 120
+#: Where each parameter's value fits, this share of its weight decides which is cut.
+TIE = 0.01
+#: A G past this stands for a D near zero, which a search would not leave. A narrower cell then starts afresh.
+TRAPPED = 1e3
 #: The boxes from which a climb starts.
 STARTS = 3
 
@@ -41,123 +47,161 @@ class Outcome(NamedTuple):
     exhausted: bool = False
 
 
+class _Level(NamedTuple):
+    """What is known of some boxes: the entries of their scalings, and for which kinds of blocks those are.
+
+    `axes` are as in a `Tiling`. Of a box that failed, `excess` is the top eigenvalue at its centre frequency,
+    and `worst` the plant that its eigenvectors point to.
+    """
+
+    L: Array
+    G: Array
+    kinds: Array
+    axes: Array
+    excess: Array
+    worst: Array
+
+    def pick(self, index: Array | slice) -> "_Level":
+        return _Level(*(each[index] for each in self))
+
+
 def prove(lft: Lft, measure: PoleRegion | PeakGain, pause: Callable[[], object] = lambda: None) -> Outcome:
     """Search for a proof of a measure that `is_covered`. `pause` may raise to give up."""
-    owners, centre = lft.blocks.owners, np.zeros(lft.blocks.parameters)
-    groups = np.tril(owners[:, None] == owners, -1).sum(axis=1) // GROUP
+    groups, centre = _groups(lft.blocks.owners), np.zeros(lft.blocks.parameters)
     inequality = Inequality(lft, measure, groups)
     if not (verdict := is_stable_at(lft, centre, inequality.region, pause)):
         return Outcome(None, Witness(centre, np.nan, verdict is False))
-    if not (inequality.gain or lft.blocks.parameters) or not inequality.size:
-        # The count of the poles is the whole proof.
-        edges, nothing = (
-            np.array([0, inequality.contour.end]),
-            np.zeros((1, len(inequality.pattern[0])), complex),
-        )
-        return Outcome(Tiling(edges, np.array([LEAF]), np.zeros(0), groups, Scalings(nothing, nothing)))
-    return _Search(inequality, groups, pause).run()
+    if inequality.needs_boxes:
+        return _Search(inequality, pause).run(groups)
+    edges, nothing = np.array([0, inequality.contour.end]), np.zeros((1, len(inequality.pattern[0])), complex)
+    return Outcome(Tiling(edges, np.array([LEAF]), np.zeros(0), groups, Scalings(nothing, nothing)))
+
+
+def _groups(owners: Array) -> Array:
+    """Label the ports of each parameter in runs, which are as long as the unknowns allow."""
+    earlier, counts = np.tril(owners[:, None] == owners, -1).sum(axis=1), np.bincount(owners)
+    lengths = np.arange(1, counts.max(initial=1) + 1)
+    fitting = np.minimum(lengths[:, None], counts) @ counts <= max(UNKNOWNS, 2 * len(owners))
+    return earlier // lengths[fitting][-1]
 
 
 class _Search:
-    def __init__(self, inequality: Inequality, groups: Array, pause: Callable[[], object]) -> None:
-        self.inequality, self.groups, self.pause = inequality, groups, pause
-        self.scaler, self.blocks = Scaler(inequality, pause), inequality.lft.blocks
+    def __init__(self, inequality: Inequality, pause: Callable[[], object]) -> None:
+        self.inequality, self.pause, self.blocks = inequality, pause, inequality.lft.blocks
+        self.scaler = Scaler(inequality, pause)
         self.witness: Witness | None = None
-        self.rates = typical_rates(inequality.lft, np.zeros(self.blocks.parameters))
-        # Which parameter each port belongs to, signed as it moves the port's block.
-        owners, slopes = (
-            np.r_[self.blocks.owners, [each.owner for each in self.blocks.delays]],
-            np.r_[np.ones(len(self.blocks.owners)), [each.slope for each in self.blocks.delays]],
-        )
+        owners = np.r_[self.blocks.owners, [each.owner for each in self.blocks.delays]]
+        first = len(self.blocks.owners)
+        slopes = np.r_[np.ones(first), [each.slope for each in self.blocks.delays]]
+        #: For each port, the sign with which each parameter moves its block.
         self.owned = (owners[:, None] == np.arange(self.blocks.parameters)) * np.sign(slopes)[:, None]
+        #: Off the imaginary axis, each parameter also changes the moduli of its dead times, by this much.
+        self.stretch = abs(inequality.contour.origin * slopes[first:]) @ abs(self.owned[first:])
 
-    def run(self) -> Outcome:
-        inequality, contour = self.inequality, self.inequality.contour
+    def run(self, groups: Array) -> Outcome:
+        inequality, contour, q = self.inequality, self.inequality.contour, self.blocks.parameters
         band = np.minimum(inequality.gain.band, contour.end) if inequality.gain else []
-        edges = np.unique(np.r_[first_edges(contour, self.rates), band])
-        boxes, share = first_boxes(edges, self.blocks.parameters), min(1, SMALL / inequality.encloser.size)
-        # Each box starts from its parent's scalings, if those were for the same kinds of blocks.
-        unknown = np.zeros((len(boxes.low), len(inequality.pattern[0])), complex)
-        starts, kinds = Scalings(unknown, unknown), np.full(len(boxes.low), -1)
-        all_axes, all_cuts, found = [], [], []
+        edges = np.unique(np.r_[first_edges(contour, typical_rates(inequality.lft, np.zeros(q))), band])
+        boxes, count = first_boxes(edges, q), len(edges) - 1
+        share = np.clip((SMALL / max(inequality.encloser.size, inequality.size)) ** 2, LEAST, 1)
+        nothing = np.zeros((count, len(inequality.pattern[0])), complex)
+        parents = _Level(nothing, nothing, *np.full((4, count), -1))
+        axes, cuts, leaves = np.zeros(0, int), np.zeros(0), []
         for _ in range(LEVELS):
-            batch = inequality.encloser.batch
-            parts = [slice(start, start + batch) for start in range(0, len(kinds), batch)]
-            results = [self._fitted(boxes.pick(each), starts.pick(each), kinds[each]) for each in parts]
-            L, G, kinds, axes, excess, guesses = map(np.concatenate, zip(*results, strict=True))
-            failed = axes != LEAF
-            all_axes.append(axes)
-            found.append((L[~failed], G[~failed]))
+            starts = range(0, len(boxes.low), self.scaler.batch)
+            parts = (slice(start, start + self.scaler.batch) for start in starts)
+            fitted = [self._fitted(boxes.pick(each), parents.pick(each)) for each in parts]
+            level = _Level(*map(np.concatenate, zip(*fitted, strict=True)))
+            level = _following(level, parents) if len(axes) else level
+            failed, axes = level.axes != LEAF, np.r_[axes, level.axes]
+            leaves.append(level.pick(~failed)[:2])
             if not failed.any():
-                scalings = Scalings(*map(np.concatenate, zip(*found, strict=True)))
-                axes, cuts = np.concatenate(all_axes), np.concatenate([np.zeros(0), *all_cuts])
-                return Outcome(Tiling(edges, axes, cuts, self.groups, scalings))
-            boxes, axes = boxes.pick(failed), axes[failed]
-            cuts = _cuts(boxes, axes)
-            stuck = bool(np.isnan(cuts).any())
-            self._climb(boxes, guesses[failed], excess[failed], (axes != 0) | stuck)
-            if stuck or (self.witness and self.witness.breaks):
+                scalings = Scalings(*map(np.concatenate, zip(*leaves, strict=True)))
+                return Outcome(Tiling(edges, axes, cuts, groups, scalings))
+            boxes, level = boxes.pick(failed), level.pick(failed)
+            places = _cuts(boxes, level.axes)
+            is_stuck = bool(np.isnan(places).any())
+            is_exhausted = len(axes) > share * BOXES or (axes > 0).sum() > share * CUTS
+            if self._finds_witness(boxes, level, (level.axes > 0) | is_stuck | is_exhausted) or is_stuck:
                 return Outcome(None, self.witness)
-            all_cuts.append(cuts)
-            every = np.concatenate(all_axes)
-            if len(every) > BOXES * share**2 or (every > 0).sum() > CUTS * share**2:
+            if is_exhausted:
                 break
-            twice = np.flatnonzero(failed).repeat(2)
-            boxes, starts, kinds = boxes.halves(axes, cuts), Scalings(L, G).pick(twice), kinds[twice]
+            boxes, cuts = boxes.halves(level.axes, places), np.r_[cuts, places]
+            parents = level.pick(np.arange(len(boxes.low)) // 2)
         return Outcome(None, self.witness, exhausted=True)
 
-    def _fitted(self, boxes: Boxes, starts: Scalings, kinds: Array) -> tuple[Array, ...]:
-        """Return each box's L, G, kind, axis to cut, top eigenvalue at the centre, and worst theta."""
+    def _fitted(self, boxes: Boxes, parents: _Level) -> _Level:
+        """Fit some boxes, each from its parent's scalings if those were for the same kinds of blocks."""
         self.pause()
         inequality, triangles = self.inequality, self.inequality.triangles(boxes)
-        start, own = inequality.unpacked(starts), np.where(triangles.known, triangles.real.sum(axis=1), -1)
-        fresh = (own != kinds) | (own < 0)
+        kinds = np.where(triangles.known, triangles.real.sum(axis=1), -1)
+        start, fresh = inequality.unpacked(Scalings(*parents[:2])), (kinds != parents.kinds) | (kinds < 0)
+        fresh |= (parents.axes > 0) & (abs(parents.G).max(axis=1) > TRAPPED)
         start.L[fresh], start.G[fresh] = self.scaler.start(triangles.pick(fresh))
         fit = self.scaler.fit(triangles, start)
-        failed, excess = fit.top > DONE, np.full(len(own), -np.inf)
+        failed, excess = fit.top > DONE, np.full(len(kinds), -np.inf)
         if (doubtful := failed & triangles.known).any():
-            centres = _centres(boxes.pick(doubtful))
-            at_centres = inequality.triangles(centres)
+            centres = inequality.triangles(_centres(boxes.pick(doubtful)))
             # A disc that the width has caused is no fault of the centre.
-            alike = (at_centres.real == triangles.real[doubtful]).all(axis=1)
-            excess[doubtful] = np.where(alike, tops(at_centres, fit.scalings.pick(doubtful)), -np.inf)
-        axes = np.where(excess < BLAME * fit.top, 0, 1 + self._weightiest(boxes, fit))
-        low, high, ports = boxes.low[:, 1:], boxes.high[:, 1:], self.blocks.size
-        guesses = np.where(fit.pushes[:, :ports] @ self.owned > 0, high, low)
-        return *inequality.packed(fit.scalings), own, np.where(failed, axes, LEAF), excess, guesses
+            alike = (centres.real == triangles.real[doubtful]).all(axis=1)
+            excess[doubtful] = np.where(alike, tops(centres, fit.scalings.pick(doubtful)), -np.inf)
+        parameters, worst = self._suspects(boxes, fit)
+        axes = np.where(failed, np.where(excess < BLAME * fit.top, 0, 1 + parameters), LEAF)
+        return _Level(*inequality.packed(fit.scalings), kinds, axes, excess, worst)
 
-    def _weightiest(self, boxes: Boxes, fit: Fit) -> Array | int:
-        """Return the parameter that each box owes most to. With none, a cut along it is refused later."""
-        if not self.blocks.parameters:
-            return 0
-        widths = (boxes.high - boxes.low)[:, 1:]
-        weights = (fit.weights[:, : self.blocks.size] + 1e-3) @ abs(self.owned)
-        return (weights * widths**0.25).argmax(axis=1)
+    def _suspects(self, boxes: Boxes, fit: Fit) -> tuple[Array, Array]:
+        """Return the parameter of each box that no one value stands for well, and the values that do best."""
+        low, high, members = boxes.low[:, 1:], boxes.high[:, 1:], abs(self.owned)
+        pp, pq, qq = fit.moments[:, :, : self.blocks.size].swapaxes(0, 1)
+        values = np.clip(pq @ self.owned / (qq @ members + 1e-300), -1, 1)
+        # A port's misfit counts whatever its own weight is, since that is zero at an optimum inside its
+        # range.
+        d = values @ self.owned.T
+        misfits = (
+            (pp - 2 * d * pq + d**2 * qq) / (pp + qq + 1e-300) @ members / np.maximum(members.sum(axis=0), 1)
+        )
+        misfits = (misfits + TIE) * (pp @ members + TIE**2 * members.any(axis=0)) * (high - low) ** 0.5
+        misfits += self.stretch * (high - low)
+        worst = (low + high) / 2 + (high - low) / 2 * np.clip(2 * values, -1, 1)
+        # With no parameter, the cut along the first is refused later.
+        return misfits.argmax(axis=1) if self.blocks.parameters else np.zeros(len(low), int), worst
 
-    def _climb(self, boxes: Boxes, guesses: Array, excess: Array, suspect: Array) -> None:
-        """Look for a witness from the suspect boxes, and those whose worst plant is past the limit."""
-        inequality, centres = self.inequality, _centres(boxes)
-        low, high = boxes.low[:, 0], boxes.high[:, 0]
-        frequencies = np.where(np.isinf(high), low, centres.low[:, 0])
-        counted = inequality.in_band(low, high) & bool(inequality.gain) & np.isfinite(excess)
-        ranks = excess.copy()
-        if (doubtful := counted & (excess > 0)).any():
-            ranks[doubtful] = levels(inequality, guesses[doubtful], frequencies[doubtful])
+    def _finds_witness(self, boxes: Boxes, level: _Level, suspect: Array) -> bool:
+        """Climb from the suspect boxes, and from those whose worst plant is past the limit."""
+        inequality, centres, (low, high) = (
+            self.inequality,
+            _centres(boxes).low,
+            (each[:, 0] for each in boxes),
+        )
+        frequencies = np.where(np.isinf(high), low, centres[:, 0])
+        widths = np.where(np.isinf(high), low, high - low)
+        by_gain = inequality.in_band(low, high) & bool(inequality.gain) & np.isfinite(level.excess)
+        ranks = level.excess.copy()
+        if (doubtful := by_gain & (level.excess > 0)).any():
+            ranks[doubtful] = levels(inequality, level.worst[doubtful], frequencies[doubtful])
             suspect = suspect | (doubtful & (ranks > 1))
-        for of_gain in True, False:
-            chosen = np.flatnonzero(suspect & (counted == of_gain))
-            chosen = chosen[np.argsort(-ranks[chosen])[:STARTS]]
-            if not len(chosen) or (self.witness and self.witness.breaks):
+        for kind in by_gain, ~by_gain & bool(self.blocks.parameters):
+            if not len(chosen := np.flatnonzero(suspect & kind)):
                 continue
-            theta, near = (
-                np.vstack([guesses[chosen], centres.low[chosen, 1:]]),
-                np.tile(frequencies[chosen], 2),
-            )
-            if of_gain:
-                widths = np.tile(np.where(np.isinf(high), low, high - low)[chosen], 2)
-                self.witness = highest_gain(inequality, theta, near, widths, self.pause)
-            elif self.blocks.parameters:
-                self.witness = outermost_pole(inequality, theta, near, self.pause)
+            chosen = chosen[np.argsort(-ranks[chosen])[:STARTS]]
+            theta, twice = np.vstack([level.worst[chosen], centres[chosen, 1:]]), np.tile(chosen, 2)
+            if kind is by_gain:
+                self.witness = highest_gain(inequality, theta, frequencies[twice], widths[twice], self.pause)
+            else:
+                self.witness = outermost_pole(inequality, theta, frequencies[twice], self.pause)
+            if self.witness.breaks:
+                return True
+        return False
+
+
+def _following(level: _Level, parents: _Level) -> _Level:
+    """Let the half of an interval be cut along a parameter if the other half is.
+
+    The cuts would else close in on the very frequency from which on the cell is too wide.
+    """
+    others = level.axes.reshape(-1, 2)[:, ::-1].ravel()
+    follows = (parents.axes == 0) & (level.axes == 0) & (others > 0) & np.isfinite(level.excess)
+    return level._replace(axes=np.where(follows, others, level.axes))
 
 
 def _centres(boxes: Boxes) -> Boxes:

@@ -13,7 +13,7 @@ from scipy import sparse
 from ..._base.arrays import Array
 from ..._check.frequency.inequality import Inequality, Scalings, Triangles, left_sides
 from ..._check.frequency.stability import balancing
-from ..._loop.response import solved
+from ..._loop.response import BATCH, solved
 
 #: The top eigenvalue at which a box is done. It leaves room for another machine's rounding.
 DONE = -1e-9
@@ -29,14 +29,13 @@ STRIDE = 0.8
 class Fit(NamedTuple):
     """The best scalings found for some boxes, and their top eigenvalues.
 
-    `weights` tells how much each row of M takes part in the top eigenvectors. `pushes` is positive at the
-    real blocks whose upper end is the worse.
+    `moments` holds the means of |p|^2, Re(p* q) and |q|^2 over the top eigenvectors, for each row of M. They
+    tell how well one real block p = d q explains those, and with which d.
     """
 
     scalings: Scalings
     top: Array
-    weights: Array
-    pushes: Array
+    moments: Array
 
 
 class _State(NamedTuple):
@@ -75,6 +74,9 @@ class Scaler:
         entries = np.r_[: len(self._rows), np.array(mirrored, int)]
         values = np.r_[np.ones(size), factors, factors.conj()]
         self._basis = sparse.csr_array((values, (unknowns, entries)), (len(first), len(self._rows)))
+        #: How many boxes to take at once.
+        numbers = 2 * len(first) * (3 * LEADING * size + len(first))
+        self.batch = int(np.clip(5 * BATCH // numbers, 1, inequality.batch))
 
     def start(self, triangles: Triangles) -> Scalings:
         """Return scalings that balance the blocks' sizes."""
@@ -86,14 +88,14 @@ class Scaler:
     def fit(self, triangles: Triangles, start: Scalings) -> Fit:
         """Improve the scalings of each box until its inequality holds, or seems out of reach."""
         scalings, top = Scalings(start.L.copy(), start.G.copy()), tops(triangles, start)
-        weights, pushes = np.zeros((2, *triangles.real.shape))
+        moments = np.zeros((len(top), 3, len(self._labels)))
         active = np.flatnonzero((top > DONE) & triangles.known)
         state = _evaluated(triangles.pick(active), start.pick(active))
         damping, pace = np.ones(len(active)), state.top
         for step in range(STEPS + 1):
             top[active], scalings.L[active], scalings.G[active] = state.top, state.L, state.G
             going = (state.top > DONE) & (PATIENCE * pace > state.top) & (step < STEPS)
-            weights[active[~going]], pushes[active[~going]] = _shares(state.pick(~going))
+            moments[active[~going]] = _moments(state.pick(~going))
             active, state, damping, pace = active[going], state.pick(going), damping[going], pace[going]
             if not len(active):
                 break
@@ -106,7 +108,7 @@ class Scaler:
                 old[better] = new[better]
             damping = damping * np.where(better, 0.25, 8)
             pace = np.where(better, 0.3 * np.minimum(pace, state.top) + 0.7 * gained, 0.6 * pace)
-        return Fit(scalings, top, weights, pushes)
+        return Fit(scalings, top, moments)
 
     def _stepped(self, state: _State, real: Array, temperature: Array, damping: Array) -> Scalings:
         count, size = real.shape
@@ -116,7 +118,10 @@ class Scaler:
         units = np.hstack([np.ones((count, self._unknowns)), spans[:, self._port_of_G]])
         gradient, hessian = units * gradient, units[:, :, None] * hessian * units[:, None]
         ridge = damping * (gradient**2).sum(axis=1) / (4 * state.top + 0.1) + 1e-14
-        step = -solved(hessian + ridge[:, None, None] * np.eye(units.shape[1]), gradient[:, :, None])[:, :, 0]
+        ridge = np.repeat(ridge[:, None], units.shape[1], axis=1)
+        # Where the best D is zero, this keeps that one step from taking up the whole stride.
+        ridge[:, : self._unknowns] += abs(gradient[:, : self._unknowns])
+        step = -solved(hessian + ridge[:, :, None] * np.eye(units.shape[1]), gradient[:, :, None])[:, :, 0]
         step = np.nan_to_num(units * step)
         dD, dG = np.zeros((2, count, size, size), complex)
         dD[:, self._rows, self._columns] = step[:, : self._unknowns] @ self._basis
@@ -170,7 +175,8 @@ def _soft(values: Array, temperature: Array) -> tuple[Array, Array]:
     return top.ravel() + temperature * np.log(total.ravel()), terms / total
 
 
-def _shares(state: _State) -> tuple[Array, Array]:
+def _moments(state: _State) -> Array:
     slopes = _soft(state.values, SOFTNESS * abs(state.top) + 1e-7)[1][:, :, None]
     p, q = state.vectors, state.U @ state.vectors
-    return (slopes * abs(p) ** 2).sum(axis=(1, 3)), (slopes * (p.conj() * q).real).sum(axis=(1, 3))
+    products = abs(p) ** 2, (p.conj() * q).real, abs(q) ** 2
+    return np.stack([(slopes * each).sum(axis=(1, 3)) for each in products], axis=1)
