@@ -1,6 +1,7 @@
 """The analysis of any linear controller: whether it is safe, and how good it is."""
 
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -9,13 +10,16 @@ from numpy.typing import ArrayLike
 
 from .._base.wrapper import unwrapped
 from .._call.run import running
-from .._design.assessment import assess
+from .._design.assessment import Assessment, assess
+from .._design.model_gain import assess_model_gain
+from .._design.pade import broken_by_true_delays
 from .._design.routes import is_constant
 from .._loop.feedback import Feedback, dependence
 from .._loop.stations import Station, stations_of
 from .._read.describe import Nominal, describe, read_nominal
 from .._read.integrators import with_integrals
 from .._read.matching import Matched, by_name, from_elsewhere, own_weights
+from .._read.model_gain import ModelGain, read_model_gain
 from .._read.models import has_models
 from .._read.pattern import read_gain
 from .._read.problem import Problem
@@ -23,7 +27,7 @@ from .._results.analysis import Analysis
 from .._results.controller import Controller
 from .._spec.dynamics import Weights
 from .._spec.model import Model
-from .._spec.requirements import Requirement, for_stations, listed_requirements, read_requirements
+from .._spec.requirements import Goal, Requirement, for_stations, listed_requirements, read_requirements
 from .._spec.structure import Structure
 from .._spec.system import measurement_names
 from ..conic import Settings
@@ -31,7 +35,7 @@ from ..conic import Settings
 
 def analyze(
     sys: StateSpace | TransferFunction | Model,
-    gain: ArrayLike | StateSpace | TransferFunction,
+    gain: ArrayLike | StateSpace | TransferFunction | Model,
     uncertainty: Any = None,
     *,
     Q: ArrayLike | None = None,
@@ -53,11 +57,13 @@ def analyze(
     ----------
     sys : control.StateSpace, control.TransferFunction or Model
         The nominal plant, as in `decentralized_h2`.
-    gain : array_like, Controller, control.StateSpace or control.TransferFunction
+    gain : array_like, Controller, control.StateSpace, control.TransferFunction or Model
         A matrix is K in ``u = -K x``, for the last inputs of `sys`. A system leads from the states or
         measurements to the controls in *positive* feedback; it is matched by the signal names that it shares
         with `sys`, and else by position. A `Controller` is matched by its names, and brings its own weights
         and `nmeas` unless they are given. It does not bring its set or its requirements.
+        A `Model` may have dead times, as a Smith predictor does. It, or a transfer function, may be improper,
+        as an ideal PID is, if the loop's gain is proper. Any `Tunable` is taken at its start.
     uncertainty : Box, Polytope, Parameters, Scenarios or list of StateSpace, optional
         The set of plants; `sys` alone by default.
     Q, R, N, nmeas, progress, executor
@@ -99,28 +105,44 @@ def analyze(
             weights = own_weights(design.task, (gain.input_labels, gain.output_labels), sys, weights)
             nmeas, known = design.task.layout.nmeas if nmeas is None else nmeas, design.verified.proofs
         nominal = read_nominal(sys, uncertainty, weights, 0 if nmeas is None else nmeas)
-        controller, controls, integrated = _matched(gain, nominal)
-        controller = with_integrals(
-            controller,
-            integral_weight,
-            nominal.sys.dt,
-            integrated,
-            measurement_names(nominal.sys, nominal.nmeas),
-        )
-        constant = is_constant(lyapunov, has_models(sys, uncertainty, lyapunov) or controller.order > 0)
+        gain = read_model_gain(gain, nominal, lyapunov)
+        if isinstance(gain, ModelGain):
+            controller, controls = gain.links, gain.controls
+        else:
+            controller, controls, integrated = _matched(gain, nominal)
+            measured = measurement_names(nominal.sys, nominal.nmeas)
+            controller = with_integrals(controller, integral_weight, nominal.sys.dt, integrated, measured)
+        is_dynamic = controller.order > 0 or isinstance(gain, ModelGain)
         problem = describe(
             nominal,
-            Structure(np.ones(controller.D.shape, bool) if controller.order else controller.D != 0),
+            Structure(np.ones(controller.D.shape, bool) if is_dynamic else controller.D != 0),
             controls,
             uncertainty,
-            constant,
+            is_constant(lyapunov, has_models(sys, uncertainty, lyapunov) or is_dynamic),
             run.limits,
             finite_cost=False,
         )
         controller = controller.in_form(problem.task.plant.is_sparse)
         goals = read_requirements(requirements, problem.ports)
         goals = for_stations(goals, problem.ports, _stations(gain, controller, problem)) if goals else goals
-        return Analysis(assess(problem, controller, goals, known, run))
+        if isinstance(gain, ModelGain):
+            facts = assess_model_gain(problem, gain, goals, integral_weight, run)
+        else:
+            facts = assess(problem, controller, goals, known, run)
+        doubt = _doubt(problem, gain, facts, goals)
+    if doubt:
+        warnings.warn(doubt, UserWarning, stacklevel=2)
+        facts = facts._replace(notes=(doubt, *facts.notes))
+    return Analysis(facts)
+
+
+def _doubt(problem: Problem, gain: Any, facts: Assessment, goals: Sequence[Goal]) -> str:
+    """Say what the true dead times break, of all that their approximants do not."""
+    if facts.stable is False:
+        return ""
+    broken = {each.requirement for each in facts.verdicts if each.met is False}
+    goals = [each for each in goals if each.requirement not in broken]
+    return broken_by_true_delays(problem, gain if isinstance(gain, ModelGain) else facts.controller, goals)
 
 
 def _stations(gain: Any, controller: Feedback, problem: Problem) -> list[Station]:

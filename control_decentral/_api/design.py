@@ -1,5 +1,6 @@
 """The design function."""
 
+import warnings
 from collections.abc import Iterable
 from functools import partial
 from typing import Any, Literal
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._call.run import running
 from .._design.large import naming_the_large_route
+from .._design.pade import broken_by_true_delays
 from .._design.routes import is_constant
 from .._design.steps import convex_design, covering, refined_design
 from .._read.describe import describe_design
@@ -164,4 +166,9 @@ def decentralized_h2(
         )
         with naming_the_large_route(problem, refine, run):
             design = covering(problem, partial(route, goals=goals, run=run))
-        return Controller(Record(*design, run.elapsed, run.take_notes()), name)
+        doubt = broken_by_true_delays(problem, design.verified.controller, goals)
+        run.note(doubt)
+        controller = Controller(Record(*design, run.elapsed, run.take_notes()), name)
+    if doubt:
+        warnings.warn(doubt, UserWarning, stacklevel=2)
+    return controller

@@ -80,6 +80,7 @@ class Certificate(Wrapper[Verified]):
         if self.cost_bound < np.inf:
             claim += f", and its squared H2 norm is at most {rounded_up(self.cost_bound)}"
         sentences = [f"For {_extent(plants)}, {claim}.", *_scope(plants, self.kind)]
+        sentences += [plants.caveat] * bool(plants.caveat)
         return " ".join(sentences + _requirements(others))
 
     def verify(self, executor: Any = None) -> bool:

@@ -301,7 +301,7 @@ def _costliest_corners(
 
 def is_deferred(facts: Assessment) -> bool:
     """Whether the centralized cost could be computed, but was left out for being slow."""
-    is_missing = bool(np.isnan(facts.centralized_cost)) and not facts.worst_delays
+    is_missing = bool(np.isnan(facts.centralized_cost)) and not (facts.worst_delays or any(facts.task.added))
     return is_missing and QUICK_STATES < facts.task.plant.order <= STATES
 
 

@@ -272,9 +272,9 @@ def _continuous(poles: Array, discrete: bool, period: float) -> Array:
     return np.log(np.where(poles == -1, 1e-300, poles + 1)) / period if discrete else poles
 
 
-def smallest_disk(controller: Feedback, regions: Sequence[Region]) -> float:
+def smallest_disk(controller: Feedback, regions: Sequence[Region], controls: int) -> float:
     """Return the size of the smallest balanced disk at the controls found to hold an unstable loop."""
-    condition = disk_condition("the margins", 1.0, controller.D.shape[0], regions[0].discrete)
+    condition = disk_condition("the margins", 1.0, controls, regions[0].discrete)
     return worst_figure(
         Goal(Margins(), condition, np.reciprocal, 1.0, at_least=True), controller, regions, bool
     ).figure

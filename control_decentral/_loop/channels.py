@@ -126,7 +126,7 @@ class Between:
         cls, inputs: Inputs, outputs: Outputs, weight: Filter | None = None, integrals: Array | None = None
     ) -> "Between":
         """Return a channel that is not scaled."""
-        rows, columns = len(outputs.direct), len(inputs.loads)
+        rows, columns = len(weight.D if weight else outputs.direct), len(inputs.loads)
         integrals = np.zeros((rows, 0)) if integrals is None else integrals
         outputs = outputs._replace(direct=padded(outputs.direct, columns))
         return cls(

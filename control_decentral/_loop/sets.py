@@ -4,7 +4,7 @@ A plant of a connected set is addressed by a *point*: convex weights of the vert
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeAlias
 
@@ -39,6 +39,8 @@ class _Set:
 
     nominal: Plant
     dt: TimeBase
+    #: What a guarantee must add, where the plants only stand for the user's.
+    caveat: str = field(default="", kw_only=True)
 
     #: Whether the set lies in the hull of some plants, as a proof by Lyapunov matrices at vertices needs.
     has_vertices = True
@@ -384,7 +386,9 @@ class ModelSet(_Set):
         """Return the set whose matrices hold Padé approximants of this order."""
         if order == self.pade or not self.has_delays:
             return self
-        return model_set(self.ported, self.parameters, self.dt, order, self.scenario)
+        return replace(
+            model_set(self.ported, self.parameters, self.dt, order, self.scenario), caveat=self.caveat
+        )
 
     def fixed(self, point: Array) -> "ModelSet":
         """Return the set that holds one plant, with its dead times."""

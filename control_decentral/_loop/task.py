@@ -31,6 +31,8 @@ class Task:
         A sentence on how the set was found to cover the user's model; empty where it is the user's own set.
     finite_cost
         Whether the controller must keep the cost finite, which only a design for the cost needs.
+    added
+        How many of the last controls and measurements serve a controller's dead times and derivatives.
     """
 
     plants: PlantSet
@@ -42,6 +44,12 @@ class Task:
     ties: Array
     coverage: str
     finite_cost: bool = True
+    added: tuple[int, int] = (0, 0)
+
+    @property
+    def own_controls(self) -> tuple[str, ...]:
+        """The names of the user's controls."""
+        return self.labels.controls[: len(self.mask) - self.added[0]]
 
     @property
     def plant(self) -> Plant:

@@ -1,6 +1,7 @@
 """The arguments of a design or an analysis become a checked `Task`."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from .._loop.plant import Plant
 from .._loop.sets import NOMINAL, ModelSet, PlantSet, ScenarioSet, single
 from .._loop.task import Task
 from .._realize.transfer import Realizer, realized
+from .._spec.delays import is_approximant, with_true_delays
 from .._spec.dynamics import Dynamics, Tunables
 from .._spec.model import Model
 from .._spec.parameters import Parameters, Systems
@@ -30,6 +32,11 @@ from .reader import Reader
 from .tunables import links_by_name
 from .vertices import stack_systems, vertex_set
 
+#: What the guarantee adds for a plant of `with_delays`.
+PADE = "The plant has Padé approximants for its delays, and nothing is proved for the delays themselves."
+#: So many plants of a set are tried with their true dead times too.
+_MOST_CHECKED = 8
+
 
 class Nominal(NamedTuple):
     """The user's `sys` as a StateSpace, with its weights Q, R and N, and the count of its measurements.
@@ -44,6 +51,8 @@ class Nominal(NamedTuple):
     transfer: bool
     realize: Callable[[Any, str], Any]
     model: Model | None = None
+    #: The Padé approximants among some plants of the set, by name.
+    approximants: tuple[tuple[str, Any], ...] = ()
 
 
 def read_nominal(sys: Any, uncertainty: Any, weights: tuple[Any, Any, Any], nmeas: Any) -> Nominal:
@@ -55,10 +64,13 @@ def read_nominal(sys: Any, uncertainty: Any, weights: tuple[Any, Any, Any], nmea
             "sys is a Model, which brings its own set, so uncertainty must be left out, or be Scenarios of "
             "further models; write each number that is not known exactly as an Uncertain"
         )
+    given = {NOMINAL: sys} | (dict(unwrapped(uncertainty)) if isinstance(uncertainty, Scenarios) else {})
     if not is_transfer(sys):
         system = approximant(model, "sys") if model else sys
         require_system(system, "sys")
-        return Nominal(system, weights, nmeas, False, lambda system, name: system, model)
+        return Nominal(
+            system, weights, nmeas, False, lambda system, name: system, model, _approximants(given)
+        )
     if not (uncertainty is None or isinstance(uncertainty, Parameters | Scenarios)):
         raise TypeError(
             "sys is a TransferFunction, so uncertainty must be Parameters or Scenarios: a Box, a Polytope "
@@ -76,10 +88,14 @@ def read_nominal(sys: Any, uncertainty: Any, weights: tuple[Any, Any, Any], nmea
             "sys is a TransferFunction, which has no states to feed back; give the weights Q and R, so "
             "that its outputs are the measurements, or say with nmeas how many of its last outputs are"
         )
-    realize = Realizer(sys, _ends(uncertainty)) if isinstance(uncertainty, Parameters) else _realized
+    ends = _ends(uncertainty) if isinstance(uncertainty, Parameters) else []
+    realize = Realizer(sys, ends) if ends else _realized
+    given |= dict(
+        zip((f"the plant with each parameter {end}" for end in ("low", "high")), ends, strict=False)
+    )
     system = realize(sys, "sys")
     require_system(system, "sys")
-    return Nominal(system, weights, nmeas, True, realize, model)
+    return Nominal(system, weights, nmeas, True, realize, model, _approximants(given))
 
 
 def describe(
@@ -112,6 +128,8 @@ def describe(
         plants = own
     else:
         plants = _hull(uncertainty, reader, plant, systems, limits.memory)
+    if nominal.approximants:
+        plants = replace(plants, caveat=PADE)
     ties = tie_labels(structure)
     ties = np.zeros(mask.sum(), int) if ties is None else ties[mask]
     task = Task(
@@ -125,7 +143,8 @@ def describe(
         coverage,
         finite_cost,
     )
-    return Problem(task, tuple(systems), family, constant, limits, tuple(models))
+    true_plants = tuple((name, with_true_delays(each)) for name, each in nominal.approximants[:_MOST_CHECKED])
+    return Problem(task, tuple(systems), family, constant, limits, tuple(models), true_plants)
 
 
 def describe_design(
@@ -187,6 +206,10 @@ def describe_like(task: Task, given: Any) -> tuple[Plant | ModelSet, tuple[str, 
                 f"plant has its {kind} in another order than the system of the design; reorder them"
             )
     return _read(given, sys, _reader_like(layout, sys, False), "plant"), tuple(sys.state_labels)
+
+
+def _approximants(given: dict[str, Any]) -> tuple[tuple[str, Any], ...]:
+    return tuple((name, each) for name, each in given.items() if is_approximant(each))
 
 
 def _reader_like(layout: Layout, sys: StateSpace, finite_cost: bool) -> Reader:

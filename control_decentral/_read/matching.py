@@ -71,6 +71,13 @@ def from_elsewhere(system: StateSpace | TransferFunction, sys: StateSpace, nmeas
         system, integrated = realized(system, "gain", minimal=True), integrated_inputs(system)
     if system.nstates or system.dt:
         require_time_base(system.dt, sys.dt, "gain")
+    columns, positions = signal_order(system, sys, nmeas)
+    matched = _matched(system, columns, positions, np.zeros((0, system.nstates)))
+    return matched if integrated is None else matched._replace(integrated=integrated[columns])
+
+
+def signal_order(system: StateSpace | Model, sys: StateSpace, nmeas: int) -> tuple[Array, Array]:
+    """Return the controller's input for each measurement, and the input of `sys` that each output drives."""
     reads, kind = measurement_names(sys, nmeas), "measurement" if nmeas else "state"
     if system.ninputs != len(reads) or not 0 < system.noutputs <= sys.ninputs:
         remedy = f"set nmeas={system.ninputs} to feed back the last outputs of sys, or " * (
@@ -86,8 +93,7 @@ def from_elsewhere(system: StateSpace | TransferFunction, sys: StateSpace, nmeas
         columns = _order(system.input_labels, reads, f"{kind}s")
     if _is_named(system.output_labels, "y") and set(system.output_labels) & set(sys.input_labels):
         positions = _positions(system.output_labels, sys)
-    matched = _matched(system, columns, positions, np.zeros((0, system.nstates)))
-    return matched if integrated is None else matched._replace(integrated=integrated[columns])
+    return columns, positions
 
 
 def _matched(system: StateSpace, columns: Array, positions: Array, penalty: Array) -> Matched:

@@ -17,7 +17,8 @@ class Problem:
     """A task, with what a stored result does not keep: the user's own systems, and any parametrized model.
 
     `systems` start with the nominal one, and are approximants where `models` has a model in the same place.
-    `constant` says that the parameters do not change in time.
+    `constant` says that the parameters do not change in time. `true_plants` are some that were given as Padé
+    approximants, by name, with their true dead times.
     """
 
     task: Task
@@ -26,6 +27,7 @@ class Problem:
     constant: bool
     limits: Limits
     models: tuple[Model | None, ...] = ()
+    true_plants: tuple[tuple[str, Model], ...] = ()
 
     @property
     def has_own_matrices(self) -> bool:
@@ -50,4 +52,5 @@ class Problem:
         """Return the problem with a cover that holds the plants that the last one was found to miss."""
         assert self.family is not None
         plants, coverage = self.family.covered(self.constant, self.limits.memory)
+        plants = replace(plants, caveat=self.task.plants.caveat)
         return replace(self, task=replace(self.task, plants=plants, coverage=coverage))

@@ -123,11 +123,10 @@ class Analysis(Wrapper[Assessment]):
         for one, ask for `Margins`. They are computed when first read; a `Parameters` model was searched
         during the analysis.
         """
+        task, controller, samples = self._record.task, self._record.controller, self._record.samples
         with quiet():
             return disk_margins(
-                smallest_disk(
-                    self._record.controller, hulls(self._record.samples or self._record.task.plants)
-                )
+                smallest_disk(controller, hulls(samples or task.plants), len(task.own_controls))
             )
 
     def summary(self) -> str:

@@ -86,11 +86,15 @@ def with_delays(G: Any, delays: Any, order: int | None = 3) -> Any:
     return result
 
 
-def with_true_delays(G: Any) -> Model | None:
-    """Return the model that a result of `with_delays` approximates, and None for any other system."""
+def is_approximant(G: Any) -> bool:
+    """Whether a system is a result of `with_delays` with Padé approximants."""
+    return _remembered(G) is not None
+
+
+def with_true_delays(G: TransferFunction) -> Model:
+    """Return the model that an approximant stands for."""
     memory = _remembered(G)
-    if memory is None:
-        return None
+    assert memory is not None
     rational = TransferFunction(*memory[0], 0, inputs=G.input_labels, outputs=G.output_labels)
     return with_delays(rational, memory[1], order=None)
 

@@ -399,7 +399,7 @@ def _own_plants(problem: Problem) -> list[Place]:
 def place_name(place: Place) -> str:
     """Return how the user would refer to a plant."""
     region, parameters = place.region, place.parameters
-    if isinstance(region, VertexSet) and len(parameters) <= 1:
+    if (isinstance(region, VertexSet) or region.count == 1) and len(parameters) <= 1:
         return next(iter(parameters), NOMINAL)
     if isinstance(region, BoxSet) and (abs(place.point) == 1).all():
         return _corner_name(region.names, place.point)

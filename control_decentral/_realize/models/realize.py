@@ -55,12 +55,28 @@ def realized(node: Node, parameters: Sequence[Parameter], dt: Any) -> Realizatio
     if pole is None:
         cause = "its output would come before its input; delay it" if dt else "give each derivative a filter"
         raise ImproperError(f"is improper: {cause}")
-    shown = f"{pole.real:.6g}" if abs(pole.imag) <= 1e-6 * abs(pole) else f"{pole:.6g}"
-    raise RealizationError(
-        f"has an unstable or marginal pole at {shown} that cancels, or that several terms share, in such a "
-        "way that it cannot be realized once; factor it out, as in block([[delay(1), delay(2)]]) / s, or "
-        "move it a little into the stable region"
-    )
+    raise _redundant(pole)
+
+
+def realized_with_derivatives(node: Node) -> Realization:
+    """Return a realization of a continuous expression without parameters, which may be improper.
+
+    If it is, the inputs are followed by their first derivatives, and so on. Where it can be done, the delays
+    come last, so that the integrators are those of the inputs themselves.
+    """
+    systems = (wired(node, Layout(poles_first=each), {}) for each in (True, False))
+    system = min(systems, key=lambda each: (highest_derivative(each, node.shape[1]), len(each.kinds)))
+    width = len(system.kinds) + node.shape[1] * (1 + highest_derivative(system, node.shape[1]))
+    result = _realization(System(system.matrix[:, :width], system.kinds), (), 0)
+    pole = hidden_pole(result, False)
+    if pole is None and result.B.shape[1] == node.shape[1]:
+        return result
+    try:
+        return realized(node, (), 0)
+    except ImproperError:
+        if pole is None:
+            return result
+        raise _redundant(pole) from None
 
 
 def realized_samples(realization: Realization, dt: float) -> Realization:
@@ -145,6 +161,15 @@ def whole_samples(time: float, dt: float) -> int | None:
     """Return how many sampling periods a time is, if that number is whole but for rounding."""
     samples = time / dt
     return round(samples) if abs(samples - round(samples)) <= _WHOLE * max(samples, 1) else None
+
+
+def _redundant(pole: complex) -> RealizationError:
+    shown = f"{pole.real:.6g}" if abs(pole.imag) <= 1e-6 * abs(pole) else f"{pole:.6g}"
+    return RealizationError(
+        f"has an unstable or marginal pole at {shown} that cancels, or that several terms share, in such a "
+        "way that it cannot be realized once; factor it out, as in block([[delay(1), delay(2)]]) / s, or "
+        "move it a little into the stable region"
+    )
 
 
 def _in_samples(node: Node, dt: Any) -> Node:

@@ -39,7 +39,7 @@ def plot_design_margins(record: Record, ax: Any) -> Axes:
 def plot_analysis_margins(facts: Assessment, ax: Any) -> Axes:
     """Draw the margins of an analysis, with those that it asked about."""
     asked = [each.requirement for each in facts.verdicts]
-    everywhere = None, facts.task.labels.controls
+    everywhere = None, facts.task.own_controls
     required = [disk_size(each) for each in asked if isinstance(each, Margins) and each.at in everywhere]
     return _plot(facts.task, facts.controller, analysed_plants(facts), required, ax)
 
@@ -81,7 +81,7 @@ def plotted_plants(task: Task, controller: Feedback) -> Samples:
 def _plot(task: Task, controller: Feedback, samples: Samples, required: Sequence[float], ax: Any) -> Axes:
     ax = checked_axes(ax)
     with quiet():
-        disk = disk_condition("", 1.0, len(task.mask), task.discrete)
+        disk = disk_condition("", 1.0, len(task.own_controls), task.discrete)
         frequencies, gains, stable = sampled_gains(task, controller, samples, disk.channel, disk.blocks)
         sizes = 1 / gains
     phases = np.degrees(2 * np.arctan(sizes / 2))
@@ -97,7 +97,7 @@ def _plot(task: Task, controller: Feedback, samples: Samples, required: Sequence
     for size in sorted(set(required)):
         ax.axhline(disk_margins(size)[1], color="C3", linestyle="--", label=f"required: {_words(size)}")
 
-    title = ["Disk margins" + " at all the controls at once" * (len(task.mask) > 1), samples.caption]
+    title = ["Disk margins" + " at all the controls at once" * (len(task.own_controls) > 1), samples.caption]
     if not stable.all():
         title.append(f"not stable, and so without any margin: {(~stable).sum()} of {len(stable)} loops")
     ax.set_title("\n".join(title), fontsize="medium")

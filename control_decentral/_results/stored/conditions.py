@@ -82,7 +82,7 @@ def _dump_channel(channel: Channel) -> list[Any]:
 def _load_channel(data: list[Any]) -> Channel:
     match data:
         case ["between", *matrices]:
-            parts = load_matrices(matrices, "ia ib ic od oe of og oi kk ko ok oo oh")
+            parts = load_matrices(matrices, "ia ib ic od oe of og oi kk ko rk ro rh")
             parts = [load_array(each, None, None) for each in parts]
             return Between.of(Inputs(*parts[:3]), Outputs(*parts[3:8]), Filter(*parts[8:12]), parts[12])
         case ["controls", matrices, offset, _]:

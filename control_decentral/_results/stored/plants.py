@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Sequence
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from typing import Any
 
 import numpy as np
@@ -63,6 +63,8 @@ def dump_task(task: Task) -> Data:
         "links": task.links,
         "ties": task.ties,
         "coverage": task.coverage,
+        "caveat": task.plants.caveat,
+        "added": [*map(int, task.added)],
     }
 
 
@@ -80,7 +82,11 @@ def load_task(data: Data) -> Task:
     links, ties = (load_array(data[key], int(mask.sum()), dtype=np.integer) for key in ("links", "ties"))
     groups = None if data["groups"] is None else load_array(data["groups"], n, dtype=np.integer)
     plants = load_set(data["set"], _load_plant(data["plant"], n=n, w=w, m=m, z=z, p=p), dt)
-    return Task(plants, labels, layout, mask, groups, links, ties, str(data["coverage"]))
+    plants = replace(plants, caveat=str(data.get("caveat", "")))
+    added_controls, added_measurements = map(operator.index, data.get("added", (0, 0)))
+    expect(0 <= added_controls < m and 0 <= added_measurements <= p, "signals of the user's")
+    added = added_controls, added_measurements
+    return Task(plants, labels, layout, mask, groups, links, ties, str(data["coverage"]), added=added)
 
 
 def _load_plant(data: Any, **known: int) -> Plant:

@@ -36,6 +36,6 @@ def signal_facts(task: Task) -> dict[str, str]:
     weights = f"given by the weights {', '.join(layout.weights)}"
     return {
         "Disturbances w": names_in_brief(labels.disturbances) if layout.disturbances else implied,
-        "Controls u": names_in_brief(labels.controls),
+        "Controls u": names_in_brief(task.own_controls),
         "Outputs z": weights if layout.weights else names_in_brief(labels.outputs),
     }

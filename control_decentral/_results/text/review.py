@@ -21,12 +21,13 @@ def analysis_report(analysis: Assessment) -> Report:
     undecided = "No proof was found, and no plant that breaks the limit either."
     weighted = "Every cost of this controller includes their weighted squares."
     is_direct = analysis.has_feedthrough and analysis.stable is not False
+    is_listed = isinstance(task.plants, ScenarioSet) and not task.coverage
     facts = {
         **places,
         "Undecided": undecided if any(each.met is None for each in analysis.verdicts) else "",
         "Cost bound": _bound(analysis),
         "Worst cost found": DIRECT if is_direct else _cost(analysis.worst_cost, analysis.doubtful),
-        "Worst scenario" if isinstance(task.plants, ScenarioSet) else "Worst plant": _worst(analysis),
+        "Worst scenario" if is_listed else "Worst plant": _worst(analysis),
         "Nominal cost": "" if analysis.has_feedthrough else _cost(analysis.nominal_cost, True),
         "Centralized cost": _centralized(analysis),
         "Integrators": weighted if controller.penalty.shape[0] else "",
@@ -37,7 +38,9 @@ def analysis_report(analysis: Assessment) -> Report:
         "Notes": " ".join(analysis.notes),
     }
     subject = f"u = -K {'y' if task.layout.nmeas else 'x'}"
-    if controller.order:
+    if any(task.added):
+        subject = "a controller with dead times or derivatives"
+    elif controller.order:
         subject = f"a controller with {counted(controller.order, 'state')}"
     return Report(f"Analysis of {subject}: {verdict(analysis)}{_tally(analysis)}", table, facts, prose=True)
 
@@ -100,7 +103,7 @@ def _worst(analysis: Assessment) -> str:
 
 
 def _centralized(analysis: Assessment) -> str:
-    if analysis.worst_delays or analysis.has_feedthrough:
+    if analysis.worst_delays or analysis.has_feedthrough or any(analysis.task.added):
         return ""
     if is_deferred(analysis):
         return "slow at this size, so it is computed when centralized_cost is read"
