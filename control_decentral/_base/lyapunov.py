@@ -5,9 +5,10 @@ and A - I in discrete time, with curvature 1.
 """
 
 import numpy as np
+import scipy.linalg
 from scipy.linalg import lapack
 
-from .arrays import Array, plus_transpose
+from .arrays import Array, plus_transpose, stacked
 from .budget import SCHUR_PRODUCTS, reserve_dense
 
 #: LAPACK's triangular solver works entry by entry, so it gets blocks of at most this order.
@@ -39,10 +40,24 @@ class Lyapunov:
             X = F @ X
             if singular or not np.isfinite(X).all():
                 return
-        self._T, _, real, _, Q, _, failed = lapack.dgees(lambda *_: False, X, lwork=64 * len(X))
+        self._T, _, real, imaginary, Q, _, failed = lapack.dgees(lambda *_: False, X, lwork=64 * len(X))
         self.stable = not failed and real.max() < 0
         self.slowest = real.max() / (abs(self._T).max() or 1.0)
+        self._curvature, self._values = curvature, real + 1j * imaginary
         self._out, self._in = scale[:, None] * Q, (Q.T @ F if curvature else Q.T) / scale
+
+    @property
+    def poles(self) -> Array:
+        """The eigenvalues of X."""
+        return self._values / (1 - self._curvature / 2 * self._values)
+
+    def eigenvectors(self, chosen: Array) -> tuple[Array, Array]:
+        """Return rows l and r for some of the `poles`, with l X = pole l, X r = pole r and l r = 1."""
+        values, left, right = scipy.linalg.eig(self._T, left=True, check_finite=False)
+        ours, theirs = (np.lexsort((each.real, each.imag)) for each in (self._values, values))
+        chosen = theirs[np.argsort(ours)[chosen]]
+        left, right = left[:, chosen].conj().T @ self._in, right[:, chosen].T @ self._out.T
+        return left / (left * right).sum(axis=1, keepdims=True), right
 
     def covariance(self, noise: Array) -> Array:
         """Return the controllability Gramian for the noise B B'."""
@@ -124,25 +139,28 @@ class Doubling:
         return W + self.covariance(change(self._X, W, self._curvature) + noise)
 
 
-class _Lone:
-    """A stack of one loop, solved by its Schur form."""
+class SchurForms:
+    """A stack of loops, each solved by its Schur form, which also gives its poles."""
 
     def __init__(self, X: Array, curvature: float) -> None:
-        self._equations = Lyapunov(X[0], curvature)
-        self.stable = np.array([self._equations.stable and self._equations.slowest < -(2.0**-DOUBLINGS)])
+        self.members = [Lyapunov(each, curvature) for each in X]
+        self.stable = np.array([each.stable and each.slowest < -(2.0**-DOUBLINGS) for each in self.members])
 
     def covariance(self, noise: Array) -> Array:
-        noise = noise.reshape(noise.shape[-2:])
-        return (self._equations.covariance(noise) if self.stable[0] else noise)[None]
+        """Return the controllability Gramians for the noise B B'."""
+        pairs = zip(self.members, stacked(noise, len(self.members)), strict=True)
+        return np.array([each.covariance(own) if each.stable else own for each, own in pairs])
 
     def cost_to_go(self, weight: Array) -> Array:
-        weight = weight.reshape(weight.shape[-2:])
-        return (self._equations.cost_to_go(weight) if self.stable[0] else weight)[None]
+        """Return the observability Gramians for the weight C'C."""
+        pairs = zip(self.members, stacked(weight, len(self.members)), strict=True)
+        return np.array([each.cost_to_go(own) if each.stable else own for each, own in pairs])
 
 
-def quickest_solver(X: Array, curvature: float, rate: float) -> Doubling | _Lone:
+def quickest_solver(X: Array, curvature: float, rate: float) -> Doubling | SchurForms:
     """Return what gives both Gramians of a stack of balanced loops soonest."""
-    return _Lone(X, curvature) if len(X) == 1 and X.shape[-1] <= SCHUR_ORDER else Doubling(X, curvature, rate)
+    is_lone = len(X) == 1 and X.shape[-1] <= SCHUR_ORDER
+    return SchurForms(X, curvature) if is_lone else Doubling(X, curvature, rate)
 
 
 def change(X: Array, W: Array, curvature: float) -> Array:

@@ -11,15 +11,12 @@ from typing import Protocol, TypeAlias
 import numpy as np
 
 from .._base.arrays import Array
-from .._base.lyapunov import middle_rate, quickest_solver
+from .._base.lyapunov import SchurForms, middle_rate, quickest_solver
 from .._loop.channels import Outage
 from .._loop.condition import Condition, PeakGain, PoleRegion, pole_condition
 from .._loop.feedback import Loop
 from .gains import NOTHING, GainMeter, Peaks
 from .responses import inverse
-
-#: The poles of one loop that count as parts.
-POLES = 6
 
 
 class Reading(Protocol):
@@ -36,7 +33,8 @@ class VarianceMeter:
     """The logarithm of the output's variance, over a `unit`.
 
     `noise` and `weight` are added to the diagonals of B B' and C'C, so that no mode can drift to the edge of
-    stability unnoticed. With `shift`, all poles count as that much more stable.
+    stability unnoticed. With `shift`, all poles count as that much more stable. With `by_schur`, a reading
+    can also give the poles.
     """
 
     discrete: bool
@@ -45,6 +43,7 @@ class VarianceMeter:
     noise: Array | float = 0.0
     weight: Array | float = 0.0
     shift: float = 0.0
+    by_schur: bool = False
 
     def __call__(self, loops: Loop) -> "Gramians":
         """Read a stack of loops."""
@@ -58,12 +57,33 @@ class Gramians:
         self._measure, self._loops, identity = measure, loops, np.eye(loops.X.shape[-1])
         self._shrinking = 1 + measure.shift * measure.discrete
         self._X = (loops.X - measure.shift * identity) / self._shrinking if measure.shift else loops.X
-        self._equations = quickest_solver(self._X, measure.discrete, measure.rate)
+        self._equations = (
+            SchurForms(self._X, measure.discrete)
+            if measure.by_schur
+            else quickest_solver(self._X, measure.discrete, measure.rate)
+        )
         self._weight = loops.C.mT @ loops.C + measure.weight * identity
         self.covariance = self._equations.covariance(loops.B @ loops.B.mT + measure.noise * identity)
         costs = (self.covariance * self._weight).sum(axis=(1, 2)) + (loops.D * loops.D).sum(axis=(-2, -1))
         self.costs = np.where(self._equations.stable & (costs < np.inf), np.maximum(costs, 0), np.inf)
         self.values = np.maximum(np.log(self.costs / measure.unit), NOTHING)[:, None]
+
+    @property
+    def poles(self) -> Array:
+        """The poles of stable loops."""
+        assert isinstance(self._equations, SchurForms)
+        return (
+            np.array([each.poles for each in self._equations.members]) * self._shrinking + self._measure.shift
+        )
+
+    def eigenvectors(self, loops: Array, chosen: Array) -> tuple[Array, Array]:
+        """Return the left and the right eigenvectors of one pole for each of some loops, as rows."""
+        assert isinstance(self._equations, SchurForms)
+        left, right = np.zeros((2, len(loops), self._X.shape[-1]), complex)
+        for loop in np.unique(loops):
+            own = loops == loop
+            left[own], right[own] = self._equations.members[loop].eigenvectors(chosen[own])
+        return left, right
 
     @cached_property
     def cost_to_go(self) -> Array:
@@ -86,9 +106,9 @@ class PoleMeter:
     condition: Condition
     discrete: bool
 
-    def __call__(self, loops: Loop) -> "Spectrum":
-        """Read a stack of loops."""
-        return Spectrum(self, loops)
+    def __call__(self, loops: Loop, known: Gramians | None = None) -> "Spectrum":
+        """Read a stack of loops, whose poles may be `known` from their cost."""
+        return Spectrum(self, loops, known or _Modes(loops.X))
 
     def excess(self, poles: Array) -> Array:
         """Return the value of some poles of X."""
@@ -102,26 +122,45 @@ class PoleMeter:
         return distance / min(abs(offset), 1 / curvature if curvature else np.inf)
 
 
+class _Modes:
+    """The poles and eigenvectors of a stack, as `Gramians` gives them."""
+
+    def __init__(self, X: Array) -> None:
+        self._X, (self.poles, self._vectors) = X, np.linalg.eig(X)
+
+    def eigenvectors(self, loops: Array, chosen: Array) -> tuple[Array, Array]:
+        """A step of inverse iteration gives the left vectors, also where other poles are defective."""
+        right, near = self._vectors[loops, :, chosen] + 0j, (1 + 1e-12) * self.poles[loops, chosen]
+        shifted = self._X[loops] - (near[:, None, None] + 0j) * np.eye(right.shape[1])
+        left = (right.conj()[:, None] @ inverse(shifted))[:, 0]
+        return left / (left * right).sum(axis=1, keepdims=True), right
+
+
 class Spectrum:
     """The reading of a `PoleMeter`."""
 
-    def __init__(self, measure: PoleMeter, loops: Loop) -> None:
-        self._measure, self._loops = measure, loops
-        self._poles, self._vectors = np.linalg.eig(loops.X)
+    def __init__(self, measure: PoleMeter, loops: Loop, modes: Gramians | _Modes) -> None:
+        self._measure, self._loops, self._modes, self._poles = measure, loops, modes, modes.poles
         excess = np.where(self._poles.imag < 0, -np.inf, measure.excess(self._poles))
-        self._ranks = np.argsort(-excess, axis=1)[:, :POLES]
+        # In the order of frequency, a part stays the same pole while several take turns to be the worst.
+        self._ranks = np.lexsort((-self._poles.real, -self._poles.imag))
         self.values = np.take_along_axis(excess, self._ranks, 1)
 
     def gradients(self, loops: Array, parts: Array) -> Loop:
         """Return the gradients of some values, as a stack."""
+        left, right = self.factors(loops, parts)
+        X = (left[:, :, None] * right[:, None, :]).real
+        return Loop(X, *(np.zeros((len(loops), *each.shape[-2:])) for each in self._loops[1:]))
+
+    def factors(self, loops: Array, parts: Array) -> tuple[Array, Array]:
+        """Return rows l and r, for which the gradient of each of some values by X is Re(l' r)."""
         chosen, excess = self._ranks[loops, parts], self._measure.excess
         poles, step = self._poles[loops, chosen] + 0j, 1e-7 * abs(self._poles[loops, chosen]) + 1e-300
         real, imaginary = (
             (excess(poles + way * step) - excess(poles - way * step)) / (2 * step) for way in (1, 1j)
         )
-        left, right = inverse(self._vectors)[loops, chosen], self._vectors[loops, :, chosen]
-        X = ((real - 1j * imaginary)[:, None, None] * left[:, :, None] * right[:, None, :]).real
-        return Loop(X, *(np.zeros((len(loops), *each.shape[-2:])) for each in self._loops[1:]))
+        left, right = self._modes.eigenvectors(loops, chosen)
+        return (real - 1j * imaginary)[:, None] * left, right
 
 
 @dataclass(frozen=True, eq=False)

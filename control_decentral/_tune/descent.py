@@ -31,6 +31,9 @@ WINDOW = 6
 NEAR_COST, NEAR_LIMIT, PARTS = 0.3, 0.7, 48
 #: The first and the highest price of a broken limit, and the excess that counts as none.
 PRICE, HIGHEST_PRICE, KEPT = 4.0, 4e3, 5e-5
+#: A parameter with less than this share of the steepest slope has no effect. It is tried at these shares of
+#: its range.
+IDLE, IDLE_SHARES = 1e-9, (1.0, 0.0, 0.5)
 
 
 class Value(NamedTuple):
@@ -128,14 +131,36 @@ class Descent:
         """Descend until the logarithm settles to `tolerance`, or the budget of values or the time ends."""
         with suppress(OutOfTimeError):
             while self.value and len(self.parameters) and self.evaluations < budget:
-                before = self._merit(self.value)
-                self._round(self.value, budget, tolerance)
-                if before - self._merit(self.value) >= self._slack(self.value, tolerance):
+                if self._progressed(self.value, budget, tolerance) or self._revived(budget, tolerance):
                     continue
                 if self.value.excess <= KEPT or self._price >= HIGHEST_PRICE:
                     break
                 self._price *= 10
         return self
+
+    def _progressed(self, value: Value, budget: int, tolerance: float) -> bool:
+        """Take a round of steps, and say whether it was worth while."""
+        self._round(value, budget, tolerance)
+        return self._merit(value) - self._merit(self.value) >= self._slack(self.value or value, tolerance)
+
+    def _revived(self, budget: int, tolerance: float) -> bool:
+        """Move the parameters that have no effect across their bounds, until the descent can go on.
+
+        A lead behind a gain of zero has no gradient, yet it decides whether raising that gain would help.
+        """
+        if self.value is None or (bounds := self.value.bounds) is None:
+            return False
+        slopes = abs(_linearized(self.value).gradients).max(axis=0)[: len(bounds.low)]
+        idle = np.flatnonzero((slopes <= IDLE * slopes.max()) & (bounds.high - bounds.low < np.inf))
+        for share in IDLE_SHARES if len(idle) else ():
+            point = self.parameters.copy()
+            point[idle] = bounds.low[idle] + share * (bounds.high - bounds.low)[idle]
+            value = self._evaluate(point := bounds.clipped(point))
+            if value and self._merit(value) <= self._merit(self.value) + NEGLIGIBLE * tolerance:
+                self.parameters, self.value = point, value
+                if self._progressed(value, budget, tolerance):
+                    return True
+        return False
 
     def _merit(self, value: Value | None) -> float:
         return np.inf if value is None else value.log + self._price * value.excess

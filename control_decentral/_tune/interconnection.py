@@ -51,6 +51,11 @@ class Interconnection:
         top, bottom = left[..., :n, :].mT, left[..., n:, :].mT
         return (top @ X + bottom @ C) @ right[..., :n].mT + (top @ B + bottom @ D) @ right[..., n:].mT
 
+    def outer_pulled_back(self, K: Array, chosen: Array, rows: Array, columns: Array) -> Array:
+        """Do the same for gradients by X alone that are the real parts of outer products."""
+        (left, right), n = self.sides(K, chosen), self._plants.order
+        return ((rows[:, None] @ left[..., :n, :]).mT * (right[..., :n] @ columns[..., None]).mT).real
+
     def as_plants(self, K: Matrix) -> Plant:
         """Return the loops with inputs that add to the controls, and the stack's columns for y."""
         (X, B, C, D), (left, right), n, m = self.loops(K), self.sides(K), self._plants.order, self._controls

@@ -42,11 +42,11 @@ class Entries(NamedTuple):
 class Jacobian:
     """The derivative of a matrix by `size` parameters, given as the summands of its differential.
 
-    `damping` joins the Hessian's diagonal, and keeps a step within the reach of a nonlinear map's tangent.
+    Where `curvature` is not zero, a parameter has a scale of its own, and a descent starts with that Hessian.
     """
 
-    def __init__(self, entries: Entries, size: int, damping: Array | float = 0.0) -> None:
-        self.damping = damping
+    def __init__(self, entries: Entries, size: int, curvature: Array | float = 0.0) -> None:
+        self.curvature = curvature
         self.rows, self.columns, self.parameters, self.factors = entries
         self.size, count = size, len(self.rows)
         self._adjoint = sparse.csr_array((self.factors, (self.parameters, np.arange(count))), (size, count))

@@ -30,10 +30,12 @@ class Metric:
         (i, j), size, factors = pairs or jacobian.pairs, jacobian.size, jacobian.factors
         values = weights[jacobian.rows[i]] * factors[i] * factors[j] * covariances
         i, j = jacobian.parameters[i], jacobian.parameters[j]
-        squares = np.bincount(i, values * (i == j), size) + jacobian.damping
+        curvature = np.full(size, jacobian.curvature)
+        values *= (curvature[i] == 0) & (curvature[j] == 0)
+        squares = np.bincount(i, values * (i == j), size) + curvature
         self._unit = np.where(squares > 0, squares, 1.0) ** -0.5
         values = np.nan_to_num(values * self._unit[i] * self._unit[j])
-        ridge = (GAIN_RIDGE if pairs else RIDGE) + ~(squares > 0) + jacobian.damping * self._unit**2
+        ridge = (GAIN_RIDGE if pairs else RIDGE) + ~(squares > 0) + curvature * self._unit**2
         if size <= DENSE:
             self._solve = np.linalg.inv(
                 np.bincount(i * size + j, values, size**2).reshape(size, size) + np.diag(ridge)

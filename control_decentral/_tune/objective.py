@@ -9,18 +9,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.arrays import Array
+from .._base.lyapunov import SCHUR_ORDER
 from .._lmi.balance import balance
 from .._lmi.forcing import forced_regulator
 from .._lmi.inequalities import CLEARANCE
 from .._lmi.scale import MeanPlant, Scale, rough_scale
 from .._lmi.subject import as_plant
-from .._loop.channels import COST
+from .._loop.channels import COST, Poles
 from .._loop.condition import Condition, cost_condition
 from .._loop.feedback import Loop
 from .._loop.plant import LARGE, Plant
 from .._measure.exact import units_of
 from .._measure.gains import Peaks
-from .._measure.measures import Gramians, Reading, meter_for
+from .._measure.measures import Gramians, PoleMeter, Reading, Spectrum, meter_for
 from .descent import Value
 from .forms import Form
 from .interconnection import Interconnection
@@ -41,6 +42,8 @@ class _Term(NamedTuple):
     measure: Any
     limit: Limit
     units: Array
+    #: For a region of the poles, which cost's reading has them already, if any.
+    source: int | None = None
 
 
 def by_order(plants: Sequence[Plant]) -> list[Plant]:
@@ -77,16 +80,24 @@ class WorstCase:
         self._costs, self._limits, self.rate = list[_Term](), list[_Term](), 0.0
         condition, stacks = cost_condition(self._discrete), by_order(plants)
         cost = Limit(condition, condition)
+        has_regions = any(isinstance(each.steering.channel, Poles) for each in limits)
         for stack in stacks:
             scale = _scale(Interconnection(form, stack, COST), K, self._discrete, settled, rough)
             t, self.rate = scale.states, float(np.median(scale.rates))
             term = self._term(stack, cost, t, K)
             noise = form.padding(regularization * scale.pad / t**2)
             weight = form.weighting(np.full(len(t), regularization * scale.cost / len(t)))
-            measure = replace(term.measure, noise=noise, weight=weight, shift=-CLEARANCE * self._discrete)
+            by_schur = has_regions and len(t) > SCHUR_ORDER
+            measure = replace(
+                term.measure, noise=noise, weight=weight, shift=-CLEARANCE * self._discrete, by_schur=by_schur
+            )
             self._costs.append(term._replace(measure=measure))
         for limit in sorted(limits, key=lambda each: not each.lowered):
-            for stack in stacks:
+            for index, (stack, term) in enumerate(zip(stacks, self._costs, strict=True)):
+                if term.measure.by_schur and isinstance(limit.steering.channel, Poles):
+                    meter = PoleMeter(limit.steering, self._discrete)
+                    self._limits.append(term._replace(measure=meter, limit=limit, source=index))
+                    continue
                 sizes = (
                     Interconnection(form, stack, limit.steering.channel)
                     .loops(K)
@@ -100,8 +111,12 @@ class WorstCase:
         try:
             K = self._form.stack(parameters)
             for term in (*self._costs, *self._limits):
-                loops = term.limit.scaled(term.loops.loops(K), parameters)
-                reading = (replace(term.measure, shift=shift) if shift else term.measure)(loops)
+                if term.source is None:
+                    loops = term.limit.scaled(term.loops.loops(K), parameters)
+                    reading = (replace(term.measure, shift=shift) if shift else term.measure)(loops)
+                else:
+                    _, loops, known = readings[term.source]
+                    reading = term.measure(loops, known)
                 if not reading.values.max() < np.inf:
                     return None
                 readings.append((term, loops, reading))
@@ -138,10 +153,13 @@ class WorstCase:
             own = (parts >= start) & (parts < start + reading.values.size)
             if own.any():
                 chosen, within = np.divmod(parts[own] - start, reading.values.shape[1])
-                gradients, limit = reading.gradients(chosen, within), term.limit
-                if len(parameters[limit.scaling]):
-                    result[own, limit.scaling] = limit.by_scaling(gradients, loops.pick(chosen))
-                by_stack = term.loops.pulled_back(K, chosen, limit.scaled(gradients, parameters))
+                if isinstance(reading, Spectrum):
+                    by_stack = term.loops.outer_pulled_back(K, chosen, *reading.factors(chosen, within))
+                else:
+                    gradients, limit = reading.gradients(chosen, within), term.limit
+                    if len(parameters[limit.scaling]):
+                        result[own, limit.scaling] = limit.by_scaling(gradients, loops.pick(chosen))
+                    by_stack = term.loops.pulled_back(K, chosen, limit.scaled(gradients, parameters))
                 result[own, : jacobian.size] = jacobian.pulled_back_from(by_stack)
             start += reading.values.size
         return result

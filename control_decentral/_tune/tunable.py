@@ -24,8 +24,8 @@ from .forms import Form, tie_labels
 from .jacobian import Entries, Jacobian
 from .reference import Reference
 
-#: The least curvature that a descent assumes of the cost's logarithm, across a whole range.
-DAMPING = 0.1
+#: The curvature that a descent first assumes of the cost's logarithm, by that of a tunable.
+CURVATURE = 0.1
 #: To fit the model to a controller, this many random starts are tried, until the errors are this small.
 FITS, FITTED = 8, 1e-9
 
@@ -108,7 +108,7 @@ class TunableModel(Form):
             slopes[:, m + self.integrators] = 0
         owners, rows, columns = np.nonzero(slopes)
         entries = Entries(rows, columns, owners, slopes[owners, rows, columns])
-        return Jacobian(entries, self.size, DAMPING * self.axes.has_scale)
+        return Jacobian(entries, self.size, CURVATURE * self.axes.has_scale)
 
     def described(self, parameters: Array) -> Anatomy:
         """Return the anatomy of one controller."""
