@@ -19,7 +19,7 @@ from .._read.problem import Problem
 from .._tune.forms import Form
 from .._tune.limits import Limit, limits_of
 from .._tune.search import TOLERANCE, Search, informed_starts, with_scalings
-from .._tune.tuner import REGULARIZATION, Optimum
+from .._tune.tuner import REGULARIZATION, Optimum, ranked
 from .proofs import Proofs
 
 #: Under a time limit, this share of it is kept for proving what the descents have reached.
@@ -92,7 +92,8 @@ class Refinement:
         found, behind = list[Optimum](), FAR_BEHIND if self.form.has_local_minima else BEHIND
         for end in ends:
             kept = [each.log for each in found if each.keeps_limits]
-            if self.run.expired or (kept and (len(found) >= CANDIDATES or end.log > min(kept) + behind)):
+            is_behind = not end.keeps_limits or end.log > min(kept, default=np.inf) + behind
+            if self.run.expired or (kept and (len(found) >= CANDIDATES or is_behind)):
                 break
             if polished := self.search.polished(self.form, end.parameters, self.limits):
                 found.append(polished)
@@ -222,8 +223,3 @@ class Refinement:
         if finding.worst is None or not (finding.refuted or np.log(finding.worst.cost) > log + MISSED):
             return False
         return self.search.add(place_in_piece(self.problem, finding.worst.piece, finding.worst.point))
-
-
-def ranked(optima: Sequence[Optimum]) -> list[Optimum]:
-    """Put those that keep the limits first, by their cost, and then the others by how far they break them."""
-    return sorted(optima, key=lambda each: (0.0 if each.keeps_limits else each.excess, each.log))

@@ -62,7 +62,9 @@ def _candidates(refinement: Refinement, known: Sequence[Array], starts: Sequence
     """Return the ends of the search, the best first."""
     form, search = refinement.form, refinement.search
     known = known if refinement.start is None else [refinement.start, *known]
-    candidates = refinement.candidates(search.rough(form, starts) if starts else search.explore(form, known))
+    candidates = refinement.candidates(
+        search.rough(form, starts) if starts else search.explore(form, known, refinement.limits)
+    )
     if refinement.requirements and not (candidates and candidates[0].keeps_limits):
         candidates = refinement.with_less_room(refinement.from_cautious_starts(known, candidates))
     return list(without_runaways(refinement, candidates))

@@ -152,6 +152,7 @@ class Descent:
             return False
         slopes = abs(_linearized(self.value).gradients).max(axis=0)[: len(bounds.low)]
         idle = np.flatnonzero((slopes <= IDLE * slopes.max()) & (bounds.high - bounds.low < np.inf))
+        before = self.parameters, self.value
         for share in IDLE_SHARES if len(idle) else ():
             point = self.parameters.copy()
             point[idle] = bounds.low[idle] + share * (bounds.high - bounds.low)[idle]
@@ -160,6 +161,7 @@ class Descent:
                 self.parameters, self.value = point, value
                 if self._progressed(value, budget, tolerance):
                     return True
+                self.parameters, self.value = before
         return False
 
     def _merit(self, value: Value | None) -> float:

@@ -41,6 +41,8 @@ class Form(ABC):
     has_local_minima = True
     #: Whether the states have no fixed meaning, so that their poles may drift anywhere.
     has_free_states = False
+    #: Whether the stack is nonlinear in the parameters, whose best values then hang on the requirements.
+    is_nonlinear = False
 
     @property
     def stations(self) -> tuple[Station, ...]:

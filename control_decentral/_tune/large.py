@@ -122,7 +122,7 @@ class SketchedSearch(Search):
             return super().tuner(form, limits, regularization)
         return SketchedTuner(form, tuple(self.plants), regularization=regularization)
 
-    def explore(self, form: Form, known: Sequence[Array]) -> list[Optimum]:
+    def explore(self, form: Form, known: Sequence[Array], limits: Sequence[Limit] = ()) -> list[Optimum]:
         """Stabilize the plant in the middle, and descend at the corner that is then the worst."""
         for start in [*known, *form.plain_starts()]:
             self.plants = []
@@ -142,7 +142,7 @@ class SketchedSearch(Search):
             "The loops rang too long for estimates of the cost, so the search used dense matrices."
         )
         self.is_sketched, self.plants = False, self._corners
-        return super().explore(form, known)
+        return super().explore(form, known, limits)
 
     def _add_worse_plants(self, form: Form, found: Optimum, limits: Sequence[Limit]) -> bool:
         if limits or not self.is_sketched:

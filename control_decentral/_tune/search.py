@@ -23,13 +23,13 @@ from .._read.problem import Problem
 from .forms import Form
 from .limits import Limit
 from .reference import Reference
-from .tuner import REGULARIZATION, Optimum, Tuner
+from .tuner import REGULARIZATION, Optimum, Tuner, ranked
 
 logger = logging.getLogger(__name__)
 
 #: Up to this many states every start is tried, and otherwise only until one has been stabilized.
 FEW_STATES = 40
-#: Free stations have many local optima. Up to this many states in the loop, they still get this many starts.
+#: Up to this many states in the loop, a form with local minima still gets this many starts.
 SOME_STATES, SOME_STARTS = 120, 5
 #: The random starts: for free stations always, and for gains if no other start can be stabilized.
 RANDOM_STARTS = 8
@@ -43,7 +43,8 @@ EFFORT = 1 / 8
 ROUGH, ROUGH_VALUES, TOLERANCE = 1e-4, 400, 1e-6
 #: Costs whose logarithms are this close count as the same.
 SAME = 2e-4
-#: No further start is tried once this many have led this near the lowest cost: for gains, and for stations.
+#: No further start is tried once this many have led this near the lowest cost: for fixed states, and for free
+#: ones. A small nonlinear form needs one more.
 AGREEMENT = (2, 5 * SAME), (4, SAME)
 #: Padé approximants of two orders agree if the logarithms of their costs and levels differ by less than this.
 PADE_AGREEMENT = 1e-3
@@ -87,36 +88,39 @@ class Search:
         stack = Plant(*map(np.array, zip(*alike[: 1 if middle.order >= LARGE else None], strict=True)))
         return Reference(stack, self._discrete, conditions, self._run.remaining)
 
-    def explore(self, form: Form, known: Sequence[Array]) -> list[Optimum]:
-        """Return the distinct ends of rough descents from known starts and the usual ones, lowest first."""
-        reference = self.reference()
+    def explore(self, form: Form, known: Sequence[Array], limits: Sequence[Limit] = ()) -> list[Optimum]:
+        """Return the distinct ends of rough descents from known starts and the usual ones, the best first.
+
+        Only a nonlinear form heeds the limits this early.
+        """
+        reference, limits = self.reference(), limits if form.is_nonlinear else ()
         first = [*known, *informed_starts(form, reference)]
         if form.has_local_minima:
-            return self.rough(form, first + form.random_starts(reference, RANDOM_STARTS))
+            return self.rough(form, first + form.random_starts(reference, RANDOM_STARTS), limits)
         return self.rough(form, first) or self.rough(form, form.random_starts(reference, RANDOM_STARTS))
 
-    def rough(self, form: Form, starts: Sequence[Array]) -> list[Optimum]:
-        """Return the distinct ends of rough descents from some starts in the time left, the lowest first."""
-        tuner, run, found = self.tuner(form), self._run, list[Optimum]()
-        budget, logs = min(tuner.budget, ROUGH_VALUES), []
-        agreement, near = AGREEMENT[form.has_local_minima]
+    def rough(self, form: Form, starts: Sequence[Array], limits: Sequence[Limit] = ()) -> list[Optimum]:
+        """Return the distinct ends of rough descents from some starts in the time left, the best first."""
+        tuner, run, ends = self.tuner(form, limits), self._run, list[Optimum]()
+        if form.is_nonlinear and not self.is_small:
+            tuner = replace(tuner, plants=tuner.plants[:1])
+        budget, starts = (
+            min(tuner.budget, ROUGH_VALUES),
+            [with_scalings(form, each, limits) for each in starts],
+        )
         with suppress(OutOfTimeError):
             work = partial(tuner.improved, tolerance=ROUGH, budget=budget, pause=self._pause)
             executor = run.executor if self.is_small and len(starts) > 1 else None
             if executor is not None:
                 work = partial(tuner.elsewhere, ROUGH, budget, run.remaining())
-            with closing(results(work, starts, executor, run.remaining)) as ends:
-                for end in filter(None, ends):
+            with closing(results(work, starts, executor, run.remaining)) as found:
+                for end in filter(None, found):
                     logger.info("a start led to a worst cost of %.8g", np.exp(end.log))
-                    if all(abs(end.log - other.log) > SAME for other in found):
-                        found.append(end)
-                    logs.append(end.log)
-                    if (
-                        self._enough_starts(form, len(logs))
-                        or sum(log < min(logs) + near for log in logs) >= agreement
-                    ):
+                    ends.append(end)
+                    if self._are_enough(form, ends):
                         break
-        return sorted(found, key=lambda each: each.log)
+        ends = ranked(ends)
+        return [end for k, end in enumerate(ends) if not k or abs(end.log - ends[k - 1].log) > SAME]
 
     def polished(
         self,
@@ -131,6 +135,9 @@ class Search:
         Return None if the working plants could not be stabilized.
         """
         parameters, found = with_scalings(form, start, limits), None
+        if limits and not self.is_small:
+            # The limits' slack costs more than further digits would gain.
+            tolerance = max(tolerance, ROUGH)
         with suppress(OutOfTimeError):
             for _ in range(ROUNDS):
                 tuner = self.tuner(form, limits, regularization)
@@ -159,10 +166,16 @@ class Search:
         self._regions = [region.approximated(order) for region in self._regions]
         return True
 
-    def _enough_starts(self, form: Form, count: int) -> bool:
-        """Whether a plant is too large for more than this many stabilized starts."""
-        n = form.task.plant.order + form.order
-        return not self.is_small and (not form.has_local_minima or count >= SOME_STARTS or n > SOME_STATES)
+    def _are_enough(self, form: Form, ends: Sequence[Optimum]) -> bool:
+        """Whether enough starts have agreed, or the loop is too large for more."""
+        logs = [end.log for end in ends if end.keeps_limits]
+        count, near = AGREEMENT[form.has_free_states]
+        count += form.is_nonlinear and self.is_small
+        if sum(log < min(logs) + near for log in logs) >= count:
+            return True
+        is_large = form.task.plant.order + form.order > SOME_STATES
+        wants_more = form.has_local_minima and not (is_large and logs) and len(ends) < SOME_STARTS
+        return not (self.is_small or wants_more)
 
     def _add_worse_plants(self, form: Form, found: Optimum, limits: Sequence[Limit]) -> bool:
         """Add the worst plant for the cost and for each limit, where it is worse than the working ones."""

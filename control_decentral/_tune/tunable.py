@@ -73,6 +73,8 @@ class TunableModel(Form):
     held: Array
     integrators: Array
 
+    is_nonlinear = True
+
     @property
     def size(self) -> int:
         """The number of tunables that can move."""

@@ -1,6 +1,6 @@
 """Descents at fixed working plants. A tuner pickles, so that other machines can each run a start."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from time import perf_counter
@@ -21,6 +21,8 @@ from .objective import WorstCase
 RANKING_REGULARIZATION, STABILIZING_REGULARIZATION, REGULARIZATION = 0.1, 1e-2, 1e-7
 #: One descent may take this much work, as values times plants times n^3, within these counts of values.
 WORK, FEWEST, MOST = 2e10, 30, 2000
+#: A nonlinear form starts without a Gauss-Newton Hessian, and so may always take this many.
+NONLINEAR_VALUES = 300
 #: The fewest and the most values that stabilizing one start may take.
 STABILIZING_VALUES = 100, 600
 #: A descent goes on in new units if it has lowered the cost by this factor, at most this often.
@@ -42,6 +44,11 @@ class Optimum(NamedTuple):
         return self.excess <= 2 * KEPT
 
 
+def ranked(optima: Iterable[Optimum]) -> list[Optimum]:
+    """Put those that keep the limits first, by their cost, and then the others by how far they break them."""
+    return sorted(optima, key=lambda each: (0.0 if each.keeps_limits else each.excess, each.log))
+
+
 @dataclass(frozen=True, eq=False)
 class Tuner:
     """The plants come with A - I in discrete time.
@@ -61,7 +68,7 @@ class Tuner:
         work = sum((plant.order + self.form.order) ** 3 for plant in self.plants) * (
             1 + 10 * len(self.limits)
         )
-        return int(np.clip(WORK / work, FEWEST, MOST))
+        return int(np.clip(WORK / work, NONLINEAR_VALUES if self.form.is_nonlinear else FEWEST, MOST))
 
     def objective(self, near: Array) -> WorstCase:
         """Return the objective, in units that suit some stabilizing parameters."""
