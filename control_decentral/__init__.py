@@ -6,12 +6,14 @@ from . import _storage as _storage
 from . import conic, operators, plants
 from ._api.analyze import analyze
 from ._api.design import decentralized_h2
+from ._api.files import load, save
 from ._api.path import sparsity_path
 from ._api.problem import design_problem
 from ._call.errors import ConvergenceError, InfeasibleError, SynthesisError
 from ._check.certificate import Certificate
 from ._results.analysis import Analysis
 from ._results.controller import Controller
+from ._results.digital import Digital
 from ._results.path import SparsityPath
 from ._results.problem import DesignProblem
 from ._spec.delays import with_delays
@@ -38,6 +40,7 @@ __all__ = [
     "Damping",
     "DecayRate",
     "DesignProblem",
+    "Digital",
     "HinfBound",
     "InfeasibleError",
     "Integrity",
@@ -64,9 +67,11 @@ __all__ = [
     "decentralized_h2",
     "delay",
     "design_problem",
+    "load",
     "operators",
     "plants",
     "s",
+    "save",
     "sparsity_path",
     "ss",
     "with_delays",

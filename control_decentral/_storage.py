@@ -13,10 +13,13 @@ from ._base.wrapper import unwrapped, wrapped
 from ._results import stored
 from ._results.analysis import Analysis
 from ._results.controller import Controller
+from ._results.digital import Deployment, Digital
+from ._results.export.c_code import Names
+from ._results.export.law import read_limits, read_method, read_period
 from ._results.path import SparsityPath
 from ._results.record import changed_matrices
 from ._results.stored import format_1, records
-from ._results.stored.arrays import Data, expect, load_names, plain
+from ._results.stored.arrays import Data, expect, load_array, load_names, plain
 
 
 def restore(version: int, kind: str, state: Any) -> Any:
@@ -36,26 +39,49 @@ def restore(version: int, kind: str, state: Any) -> Any:
 
 def _load(version: int, kind: str, state: Any) -> Any:
     expect(version in range(1, stored.VERSION + 1), "the number of a format")
-    expect(kind in ("Controller", "Analysis", "SparsityPath"), "a kind of result")
+    expect(kind in ("Controller", "Analysis", "SparsityPath", "Digital"), "a kind of result")
     if version == 1:
         state = format_1.upgraded(kind, state)
     if kind == "Analysis":
         return wrapped(Analysis, records.load_assessment(state))
     if kind == "SparsityPath":
         return SparsityPath(map(_load_controller, state["controllers"]))
-    return _load_controller(state)
+    return _load_digital(state) if kind == "Digital" else _load_controller(state)
 
 
-def _reduce_controller(controller: Controller) -> tuple[Any, ...]:
-    return restore, (stored.VERSION, "Controller", _dump_controller(controller))
+def stored_form(result: Any) -> tuple[int, str, Data]:
+    """Return the arguments from which `restore` rebuilds a result."""
+    match result:
+        case Controller():
+            return stored.VERSION, "Controller", _dump_controller(result)
+        case Analysis():
+            return stored.VERSION, "Analysis", records.dump_assessment(unwrapped(result))
+        case SparsityPath():
+            return stored.VERSION, "SparsityPath", {"controllers": [*map(_dump_controller, result)]}
+        case Digital():
+            return stored.VERSION, "Digital", _dump_digital(result)
+    raise TypeError(
+        "result must be a Controller, an Analysis, a SparsityPath or a Digital, but is of type "
+        f"{type(result).__name__}"
+    )
 
 
-def _reduce_analysis(analysis: Analysis) -> tuple[Any, ...]:
-    return restore, (stored.VERSION, "Analysis", records.dump_assessment(unwrapped(analysis)))
+def _dump_digital(digital: Digital) -> Data:
+    """Return the design and the arguments of `discretize`. The review is made again when it is read."""
+    design, _, dt, method, limits, _ = unwrapped(digital)
+    names = digital.input_labels, digital.output_labels, digital.state_labels
+    arguments = {"dt": plain(dt), "method": method, "limits": limits}
+    return {"record": records.dump_record(design), "name": digital.name, "signals": list(names), **arguments}
 
 
-def _reduce_path(path: SparsityPath) -> tuple[Any, ...]:
-    return restore, (stored.VERSION, "SparsityPath", {"controllers": [*map(_dump_controller, path)]})
+def _load_digital(state: Data) -> Digital:
+    design = records.load_record(state["record"])
+    counts = (*design.task.mask.T.shape, design.verified.controller.order)
+    names = Names(str(state["name"]), *map(load_names, state["signals"], counts))
+    ends = load_array(state["limits"], counts[1], 2, finite=False)
+    limits = read_limits(dict(zip(names.controls, ends, strict=True)), names.controls)
+    dt = read_period(state["dt"], design.task.plants.dt)
+    return Digital(Deployment(design, names, dt, read_method(state["method"]), limits))
 
 
 def _dump_controller(controller: Controller) -> Data:
@@ -87,6 +113,5 @@ def _load_controller(state: Data) -> Controller:
     return controller
 
 
-copyreg.pickle(Controller, _reduce_controller)
-copyreg.pickle(Analysis, _reduce_analysis)
-copyreg.pickle(SparsityPath, _reduce_path)
+for _kind in Controller, Analysis, SparsityPath, Digital:
+    copyreg.pickle(_kind, lambda result: (restore, stored_form(result)))

@@ -168,7 +168,11 @@ def decentralized_h2(
             design = covering(problem, partial(route, goals=goals, run=run))
         doubt = broken_by_true_delays(problem, design.verified.controller, goals)
         run.note(doubt)
-        controller = Controller(Record(*design, run.elapsed, run.take_notes()), name)
+        record, asked = (
+            Record(*design, run.elapsed, run.take_notes()),
+            [*requirements, *filter(None, [minimize])],
+        )
+        controller = Controller(record.asked(asked, problem.systems[0]), name)
     if doubt:
         warnings.warn(doubt, UserWarning, stacklevel=2)
     return controller

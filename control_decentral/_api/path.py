@@ -86,4 +86,4 @@ def sparsity_path(
         except OutOfTimeError:
             cut = "The time limit ended the path here, so a sparser controller may exist."
             records[-1] = records[-1]._replace(notes=(*records[-1].notes, cut))
-        return SparsityPath(map(Controller, records))
+        return SparsityPath(Controller(each.asked(requirements, problem.systems[0])) for each in records)

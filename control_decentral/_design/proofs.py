@@ -130,6 +130,8 @@ class Proofs:
         highest: float = 0.0,
         provers: Sequence[Prover] = PROVERS,
     ) -> Finding:
+        if self._problem.is_sample:
+            return Finding()
         constant = self._problem.constant or all(hull.plant_count == 1 for hull in loops.hulls)
         groups = self._groups(loops)
         return prove(

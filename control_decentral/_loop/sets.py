@@ -457,6 +457,15 @@ def model_set(
     return replace(model, nominal=nominal.compact()) if is_network else model
 
 
+def patched_plant(patches: Sequence[Patch], point: Array) -> Plant:
+    """Return the plant at a theta of the box that some patches tile."""
+    tiles = [patch for patch in patches if len(patch.low)]
+    lows, highs = np.array([each.low for each in tiles]), np.array([each.high for each in tiles])
+    values = (lows.min(axis=0) * (1 - point) + highs.max(axis=0) * (1 + point)) / 2
+    nearest = np.argmin(np.maximum(np.maximum(lows - values, values - highs), 0).sum(axis=1))
+    return tiles[nearest].at(np.clip(values, lows[nearest], highs[nearest])[None]).pick(0)
+
+
 def visited_corners(order: int) -> float:
     """Return how many corners a box of this order may have before it is relaxed, by default."""
     return max(FEWEST_CORNERS, CORNERS * min(1, STATES / order) ** 3)

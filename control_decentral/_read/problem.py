@@ -27,6 +27,8 @@ class Problem:
     constant: bool
     limits: Limits
     models: tuple[Model | None, ...] = ()
+    #: Whether the plants are only some of a set, so that they can refute a claim, but prove none.
+    is_sample: bool = False
     true_plants: tuple[tuple[str, Model], ...] = ()
 
     @property

@@ -13,9 +13,13 @@ from .._check.certificate import Certificate
 from .._spec.model import Model
 from .._spec.requirements import Requirement
 from .._spec.system import signal_names
-from ..conic import Solution
+from ..conic import Settings, Solution
+from ..conic._settings import checked_settings
 from .closed_loop import closed_loop
-from .record import Record, station_matrices
+from .digital import Deployment, Digital
+from .export.c_code import Names
+from .export.law import read_limits, read_method, read_period
+from .record import Record, changed_matrices, named_stations, station_matrices
 from .text.summaries import controller_report
 
 if TYPE_CHECKING:
@@ -93,21 +97,9 @@ class Controller(StateSpace, Wrapper[Record]):
         For a `Model`, they are its parts that share no signal.
         These are what gets deployed. They are in positive feedback, and bear this controller's signal names.
         """
-        record, found = self._record, []
-        stations, dt = record.anatomy.stations, record.task.plants.dt
-        inputs, outputs, states = self.input_labels, self.output_labels, self.state_labels
-        for station, matrices in zip(stations, station_matrices(record, stations), strict=True):
-            system = StateSpace(
-                *matrices,
-                dt=dt,
-                name=f"{self.name}_{outputs[station.controls[0]]}",
-                inputs=[inputs[k] for k in station.reads],
-                outputs=[outputs[k] for k in station.controls],
-                states=[states[k] for k in station.states],
-                remove_useless_states=False,
-            )
-            found.append(system)
-        return found
+        record, stations = self._record, self._record.anatomy.stations
+        matrices = station_matrices(record, stations)
+        return named_stations(self, zip(stations, matrices, strict=True), record.task.plants.dt)
 
     @property
     def cost_bound(self) -> float:
@@ -154,6 +146,51 @@ class Controller(StateSpace, Wrapper[Record]):
             times it is a `Model`, which keeps the plant's parameters.
         """
         return closed_loop(self._record, plant)
+
+    def discretize(
+        self,
+        dt: float | None = None,
+        *,
+        limits: Mapping[str, tuple[float, float]] | None = None,
+        method: str = "tustin",
+        settings: Settings | None = None,
+    ) -> Digital:
+        """Return the controller as a computer runs it, with a review, anti-windup and C code.
+
+        Parameters
+        ----------
+        dt : float, optional
+            The sampling period. For a discrete design it may be left out.
+        limits : dict, optional
+            From controls to (low, high), as deviations from the operating point. Each station then gets
+            anti-windup. No guarantee covers a loop while a control is at its limit.
+        method : {"tustin", "zoh", "foh", "euler", "backward_diff"}, optional
+            As in `control.sample_system`. Tustin's rule loses the least phase.
+        settings : Settings, optional
+            Limits on the time and the memory of the review.
+
+        Returns
+        -------
+        Digital
+
+        Examples
+        --------
+        >>> import control as ct
+        >>> import control_decentral as cd
+        >>> K = cd.decentralized_h2(ct.tf(1, [5, 1]), [[1]], Q=1, R=1, dynamics=cd.PI())
+        >>> K.discretize(0.1).review.stable
+        True
+        """
+        record = self._record
+        if changed := changed_matrices(record, self):
+            raise ValueError(
+                f"{', '.join(changed)} of this controller changed after the design; design it again"
+            )
+        names = Names(self.name, self.input_labels, self.output_labels, self.state_labels)
+        period, ends = read_period(dt, record.task.plants.dt), read_limits(limits, self.output_labels)
+        return Digital(
+            Deployment(record, names, period, read_method(method), ends, checked_settings(settings))
+        )
 
     def summary(self) -> str:
         """Describe the controller, what is guaranteed, and how it was found. `print` shows the same text.

@@ -1,24 +1,27 @@
 """What a `Controller` holds, and the parts of its matrices."""
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from control import StateSpace
+from control import StateSpace, ssdata
 
-from .._base.arrays import Array, Matrix, nonzeros
+from .._base.arrays import Array, Matrix, in_form, nonzeros
 from .._check.verify import Verified
 from .._design.routes import Route
+from .._design.sampled_loop import Reviewed
 from .._loop.feedback import Loop
+from .._loop.layout import System
 from .._loop.stations import Anatomy, Station
 from .._loop.task import Task
+from .._spec.requirements import Requirement
 from ..conic import Solution
 
 
 class Record(NamedTuple):
     """What a controller was designed for, and how.
 
-    `notes` tell of routes and limits that the call does not show.
+    `notes` tell of routes and limits that the call does not show. Formats 1 and 2 have no `requirements`.
     """
 
     task: Task
@@ -28,6 +31,27 @@ class Record(NamedTuple):
     route: Route
     seconds: float
     notes: tuple[str, ...] = ()
+    requirements: tuple[Requirement, ...] | None = None
+    system: System | None = None
+
+    @property
+    def reviewed(self) -> Reviewed:
+        """What a review of the sampled loop needs."""
+        return Reviewed(self.task, self.verified, self.anatomy.stations, self.requirements, self.system)
+
+    def asked(self, requirements: Sequence[Requirement], system: StateSpace) -> "Record":
+        """Return the record with the requirements, and the nominal system if they may name its outputs."""
+        kept = None
+        if requirements and not self.task.layout.transfer:
+            names = {
+                "states": system.state_labels,
+                "inputs": system.input_labels,
+                "outputs": system.output_labels,
+            }
+            matrices = (in_form(np.array(each, float), self.task.plant.is_sparse) for each in ssdata(system))
+            A, B, C, D = matrices
+            kept = System(A, B, C, D, names)
+        return self._replace(requirements=tuple(requirements), system=kept)
 
     @property
     def level(self) -> float | None:
@@ -52,6 +76,25 @@ def station_systems(record: Record, stations: Sequence[Station]) -> list[Loop]:
     """Return the dense matrices of some stations, with A - I for A in discrete time."""
     systems = station_matrices(record, stations)
     return [Loop(A - record.task.discrete * np.eye(len(A)), B, C, D) for A, B, C, D in systems]
+
+
+def named_stations(
+    whole: StateSpace, stations: Iterable[tuple[Station, Sequence[Array]]], dt: Any
+) -> list[StateSpace]:
+    """Return some stations with the names that the whole controller has for their signals."""
+    inputs, outputs, states = whole.input_labels, whole.output_labels, whole.state_labels
+    return [
+        StateSpace(
+            *matrices,
+            dt=dt,
+            name=f"{whole.name}_{outputs[station.controls[0]]}",
+            inputs=[inputs[k] for k in station.reads],
+            outputs=[outputs[k] for k in station.controls],
+            states=[states[k] for k in station.states],
+            remove_useless_states=False,
+        )
+        for station, matrices in stations
+    ]
 
 
 def station_matrices(record: Record, stations: Sequence[Station]) -> Iterator[tuple[Array, ...]]:

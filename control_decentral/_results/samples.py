@@ -9,7 +9,7 @@ from .._loop.channels import Channel
 from .._loop.closing import Closing
 from .._loop.feedback import Feedback, Loop
 from .._loop.plant import Plant
-from .._loop.sets import Hull, ModelSet, Patch, PlantSet, Ported, ScenarioSet, VertexSet
+from .._loop.sets import Hull, ModelSet, Patch, PlantSet, Ported, ScenarioSet, VertexSet, patched_plant
 from .._measure.regions import ParameterBox, Place
 from .._measure.worst import sample_points
 
@@ -74,15 +74,7 @@ def _from_hull(hull: Hull | ModelSet, count: int) -> list[Plant]:
 
 
 def _from_patches(patches: tuple[Patch, ...], count: int) -> list[Plant]:
-    """Sample the box that the patches tile, and take each plant from the patch that holds its point."""
-    tiles = [patch for patch in patches if len(patch.low)]
-    lows, highs = np.array([each.low for each in tiles]), np.array([each.high for each in tiles])
-    low, high = lows.min(axis=0), highs.max(axis=0)
-    corners, inside = sample_points(ParameterBox(("",) * len(low), tiles[0], tiles[0]), max(count, 2), count)
-    found = []
-    for point in np.vstack([corners, inside[1:]]):
-        values = (low * (1 - point) + high * (1 + point)) / 2
-        nearest = np.argmin(np.maximum(np.maximum(lows - values, values - highs), 0).sum(axis=1))
-        values = np.clip(values, lows[nearest], highs[nearest])
-        found.append(tiles[nearest].at(values[None]).pick(0))
-    return found
+    """Sample the box that the patches tile."""
+    tile = max(patches, key=lambda patch: len(patch.low))
+    corners, inside = sample_points(ParameterBox(("",) * len(tile.low), tile, tile), max(count, 2), count)
+    return [patched_plant(patches, point) for point in np.vstack([corners, inside[1:]])]

@@ -27,6 +27,14 @@ Past: TypeAlias = tuple[int, float]
 
 def sampled(realization: Realization, dt: float) -> Node:
     """Return the discrete expression of a realization without parameters."""
+    n, (outputs, inputs) = realization.order, realization.D.shape
+    terms = {((VARIABLE, -age),) if age else (): each for age, each in sampled_terms(realization, dt).items()}
+    table = Table((n + outputs, n + inputs), terms)
+    return closed(table, diagonal([scalar([(VARIABLE, -1)])] * n)) if n else table
+
+
+def sampled_terms(realization: Realization, dt: float) -> dict[int, dict[tuple[int, int], float]]:
+    """Return for each age the entries that map the states and inputs of that age to [next state; output]."""
     (A, B, C, D, blocks, _), n = realization, realization.order
     for group in strong_components(sparse.csr_array(A)):
         if group[-1] >= n and (len(group) > 1 or A[group[0], group[0]]):
@@ -41,13 +49,11 @@ def sampled(realization: Realization, dt: float) -> Node:
         rows.append(
             collected((at, c * each) for past, c in terms for at, each in history.sample(past).items())
         )
-    by_age: dict[float, dict[tuple[int, int], float]] = {}
+    by_age: dict[int, dict[tuple[int, int], float]] = {}
     for i, row in enumerate(rows):
         for (column, age), value in row.items():
-            by_age.setdefault(age, {})[i, column if column < n else column - blocks.size] = value
-    terms = {((VARIABLE, -int(age)),) if age else (): entries for age, entries in by_age.items()}
-    table = Table((len(rows), n + B.shape[1]), terms)
-    return closed(table, diagonal([scalar([(VARIABLE, -1)])] * n)) if n else table
+            by_age.setdefault(int(age), {})[i, column if column < n else column - blocks.size] = value
+    return by_age
 
 
 class _History:

@@ -45,6 +45,10 @@ def dump_record(record: Record) -> Data:
         "route": record.route.value,
         "seconds": float(record.seconds),
         "notes": list(record.notes),
+        "requirements": None
+        if record.requirements is None
+        else [*map(dump_requirement, record.requirements)],
+        "system": record.system and dump_system(record.system),
     }
 
 
@@ -63,7 +67,11 @@ def load_record(data: Data) -> Record:
     )
     solution = _load_solution(data["solution"]) if data["solution"] else None
     route, seconds = _load_route(data), float(data["seconds"])
-    return Record(task, verified, anatomy, solution, route, seconds, load_names(data["notes"]))
+    record = Record(task, verified, anatomy, solution, route, seconds, load_names(data["notes"]))
+    if data.get("requirements") is None:
+        return record
+    system = load_system(data["system"]) if data["system"] else None
+    return record._replace(requirements=tuple(map(load_requirement, data["requirements"])), system=system)
 
 
 def _load_route(data: Data) -> Route:

@@ -56,6 +56,18 @@ def verdict(analysis: Assessment) -> str:
     return "stability is neither certified nor refuted"
 
 
+def verdict_lines(analysis: Assessment) -> list[str]:
+    """Return the verdicts in a few sentences."""
+    lines = [f"Stability: {verdict(analysis)}."]
+    lines += [
+        f"{each.requirement!r}: {_VERDICTS[each.met]}. The worst found is {each.worst}."
+        for each in analysis.verdicts
+    ]
+    return (
+        lines + ([Certificate(analysis.verified).guarantee] if analysis.verified else []) + [*analysis.notes]
+    )
+
+
 def _tally(analysis: Assessment) -> str:
     met = [each.met for each in analysis.verdicts]
     return f"; {met.count(True)} of {counted(len(met), 'requirement')} proved" if met else ""

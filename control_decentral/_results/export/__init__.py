@@ -1,0 +1,1 @@
+"""From a design to a running controller: sampling, anti-windup and C."""
