@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ._base.memory import TooLargeError
 from ._base.numerics import quiet
 from ._base.wrapper import unwrapped, wrapped
 from ._results import stored
@@ -32,6 +33,8 @@ def restore(version: int, kind: str, state: Any) -> Any:
     try:
         with quiet():
             return _load(version, kind, state)
+    except TooLargeError:
+        raise
     except (ArithmeticError, AttributeError, LookupError, MemoryError, TypeError, ValueError) as error:
         reason = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise ValueError(f"This stored {kind} is damaged: {reason}") from error

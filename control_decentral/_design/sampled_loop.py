@@ -43,6 +43,7 @@ NOISE = (
     "The disturbances have unit variance and are held over each sample, so costs are about dt times the "
     "continuous ones. MaxRMS is judged under the design's own intensity of noise."
 )
+HULL = "The design keeps only a hull around its black box, so a plant named here may lie outside the model."
 SEARCHED = (
     "Nothing is proved for the sampled set: {}. The figures are the worst of {} plants. For a proof, design "
     "for the sampled plant, or leave the sampling some room in the continuous design's margins."
@@ -70,6 +71,7 @@ def review_sampled(design: Reviewed, controller: Feedback, dt: float | bool, run
     run.note("" if task.discrete else NOISE)
     parts, places = [_Part(each, dt) for each in task.plants.parts], dict[str, dict[str, float]]()
     is_patched = any(each.patches for each in parts)
+    run.note(HULL if task.coverage and not is_patched else "")
     if task.discrete and not is_patched:
         problem = _problem(design, task.plants, run)
     elif not any(each.ranges for each in parts):

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._base.budget import reserve_dense
 from ..._loop.layout import Layout
 from ..._loop.lft import FIXED, Blocks, Delay
 from ..._loop.plant import Labels, Plant
@@ -77,6 +78,7 @@ def load_task(data: Data) -> Task:
     expect(inputs <= m + w and nmeas in (0, p), "a count of the inputs and one of the measurements")
     expect(dt is None or 0 <= dt < math.inf, "a time base")
     layout = Layout(inputs, controls, nmeas, dict(data["weights"]), bool(data["transfer"]))
+    reserve_dense(math.isqrt(m * p), 2, 0, "Its gain")
     mask = np.zeros((m, p), bool)
     mask.flat[load_indices(data["free"], mask.size)] = True
     links, ties = (load_array(data[key], int(mask.sum()), dtype=np.integer) for key in ("links", "ties"))

@@ -1,7 +1,9 @@
 """The records of a controller and of an analysis as plain data."""
 
+import math
 from typing import Any
 
+from ..._base.budget import reserve_dense
 from ..._design.assessment import Assessment, Verdict
 from ..._design.routes import Route
 from ..._loop.feedback import Feedback
@@ -56,7 +58,9 @@ def load_record(data: Data) -> Record:
     """Undo `dump_record`."""
     task = load_task(data["task"])
     controller = _load_feedback(data["controller"], task)
-    verified, sizes = load_claim(data["claim"], task, controller), (*task.mask.shape, controller.order)
+    k, (m, p) = controller.order, task.mask.shape
+    reserve_dense(math.isqrt((m + k) * (p + k)), 2, 0, "Its controller")
+    verified, sizes = load_claim(data["claim"], task, controller), (m, p, k)
     stations = tuple(Station(*map(load_indices, each, sizes)) for each in data["stations"])
     expect(all(len(each.controls) for each in stations), "a control in each station")
     terms = {name: load_matrix(gain, *task.mask.shape) for name, gain in data["terms"].items()}
