@@ -5,7 +5,6 @@ condition's matrix is linear in W and concave in the loop. So it is no less than
 *coefficients* below, each of which mixes that matrix over pairs of one loop and one corner.
 """
 
-import hashlib
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from operator import matmul
@@ -14,7 +13,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from .._base.arrays import Array, Matrix, join, nonzeros, to_dense, transpose, zeros
+from .._base.arrays import Array, Matrix, fingerprint, join, nonzeros, to_dense, transpose, zeros
 from .._base.numerics import EPS
 from .._loop import bernstein
 from .._loop.bernstein import Edge
@@ -160,14 +159,9 @@ class CellInequality:
             condition.noisy,
             condition.gamma,
         )
-        result = hashlib.sha256(repr(numbers).encode())
-        for stack in (self._W, *net.loops, *net.sizes, *(net.slack or ())):
-            result.update(repr(stack.shape).encode())
-            for matrix in stack if stack.ndim == 1 else [stack]:
-                for array in [matrix] if isinstance(matrix, np.ndarray) else sparse.find(matrix):
-                    result.update(repr((matrix.shape, array.shape, array.dtype)).encode())
-                    result.update(np.ascontiguousarray(array).data)
-        return result.digest()
+        stacks = (self._W, *net.loops, *net.sizes, *(net.slack or ()))
+        matrices = (matrix for stack in stacks for matrix in (stack if stack.ndim == 1 else [stack]))
+        return fingerprint((*numbers, *(stack.shape for stack in stacks)), matrices)
 
     def _holds_in_place(self, index: int, caution: float) -> bool:
         """Do what `holds` does for one coefficient of sparse loops, in one matrix's upper triangle."""

@@ -20,7 +20,6 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import blas
 
 from .._base.adi import pencil_of, recurrence
@@ -35,6 +34,8 @@ from .definite import overwritten_definite
 BATCH, PIECES = 300_000, 16
 #: Up to this order the loop's matrices are dense.
 DENSE_ORDER = 100
+#: Up to this many terms for each state, each product c' W_k c is formed.
+TERMS_A_STATE = 4
 #: No v counts as shorter than this share of its terms, so that no multiplier magnifies their rounding.
 SHORTEST = 1e-4
 
@@ -57,15 +58,15 @@ class Expansion(NamedTuple):
 class Remainder(NamedTuple):
     """What some parameters leave beyond first order. The fields of several add up.
 
-    `padding` lacks the terms b b', which have the `multipliers`. `spread` is the sum of |c' W_k c|.
-    `slopes` is trace(C W_k C'), and `shares` the padding's part in the metric, both for each parameter.
-    `crossed` is the sum of |2 e' C W_k c|, `size` that of the norms of the W_k, and `error` bounds the
-    norm of all that the padding leaves out.
+    `padding` lacks the terms b b', which have the `multipliers`. For each parameter, `slopes` is
+    trace(C W_k C'), and `shares` its part of the padding, in the metric. `spread` is the sum of |c' W_k c|,
+    or of |W_k|; `crossed` that of |2 e' C W_k c|; and `size` that of the norms of the W_k. `error` bounds
+    the norm of all that the padding leaves out.
     """
 
     padding: Any
     multipliers: Array
-    spread: Any
+    spread: Array
     slopes: Array
     shares: Array
     crossed: float
@@ -118,11 +119,16 @@ class ExpansionInequality:
         self.parameters, self._owners, self._ranks = np.unique(owners, False, True, True)
         self._pencil, self._pivots = pencil_of(self._loop.X, self._curvature), cell.pivots.tolist()
         self._S, self._h = recurrence(self._pivots)
-        self._sizes = loops.blocks(in_form(loops.sizes, is_sparse))
+        self._sizes, self._slack = (
+            loops.blocks(in_form(each, is_sparse)) for each in (loops.sizes, loops.slack)
+        )
         # The longest chain of roundings, with room for the few terms that each bound stands for.
         self._rounding = 4 * (max(loops.centre.shape) + len(owners) * (2 * len(self._h) + 2) + 16) * EPS
         self._b_lengths = np.maximum(_lengths(self._b @ cell.metric.T), 1e-100)
         self._has_squares = bool(self._curvature or nonzeros(self._e))
+        # Far more terms than states, as where each entry varies, share the bound |c|' |W_k| |c|.
+        self._by_entry = len(owners) > TERMS_A_STATE * n
+        self._square_order = (n if self._by_entry else len(owners)) * self._has_squares
 
     @cached_property
     def batches(self) -> list[Array]:
@@ -130,7 +136,7 @@ class ExpansionInequality:
         terms, found = np.argsort(self._owners, kind="stable"), []
         for rank in np.unique(self._ranks):
             own = terms[self._ranks[self._owners[terms]] == rank].reshape(-1, rank)
-            numbers = max(self._n, len(terms)) * max(2 * rank * len(self._h), len(terms) * self._has_squares)
+            numbers = max(max(self._n, len(terms)) * 2 * rank * len(self._h), self._square_order**2)
             found += np.array_split(own, min(len(own), 1 + len(own) * numbers // BATCH))
         return found
 
@@ -168,8 +174,14 @@ class ExpansionInequality:
         """Return Z. The terms of third order, curvature b (c' W_k c) b', are bounded by weighted row sums."""
         multipliers, lengths = remainder.multipliers, self._b_lengths
         if self._curvature:
-            multipliers = multipliers + self._curvature * (remainder.spread @ lengths) / lengths
+            multipliers = multipliers + self._curvature * self._spread_times(remainder, lengths) / lengths
         return remainder.padding + to_dense(self._b.T @ (self._b * multipliers[:, None]))
+
+    def _spread_times(self, remainder: Remainder, right: Matrix) -> Array:
+        """Return the product of a bound on the sum of |c' W_k c| with a vector or a matrix."""
+        if not self._by_entry:
+            return np.asarray(remainder.spread @ right)
+        return np.asarray(abs(self._c) @ (remainder.spread @ (abs(self._c).T @ right)))
 
     def remainder(self, batches: list[Array]) -> Remainder:
         """Expand the parameters of some batches."""
@@ -186,7 +198,7 @@ class ExpansionInequality:
 
     def _nothing(self) -> Remainder:
         terms, (slopes, shares) = len(self._owners), np.zeros((2, len(self.parameters)))
-        spread = np.zeros((terms, terms)) if self._has_squares else 0.0
+        spread = np.zeros((self._square_order,) * 2)
         return Remainder(0.0, np.zeros(terms), spread, slopes, shares, 0.0, 0.0, 0.0)
 
     def _expanded(self, batch: Array) -> tuple[Remainder, Array, Array]:
@@ -200,7 +212,10 @@ class ExpansionInequality:
         factors, images, leftovers, norms, error = self._factored(np.stack([b.T, g], axis=2).reshape(n, -1))
         # W_k is F H', where F has the factors of k's terms, and H is F with each U and its Y swapped.
         Fc = _by_parameter(_times(self._c, factors), count)
-        Hc = Fc.reshape(count * rank, 2, -1)[:, ::-1].reshape(Fc.shape)
+        Hc, spread = _swapped(Fc, rank), np.zeros((0, 0))
+        if self._has_squares:
+            F = _by_parameter(factors, count) if self._by_entry else Fc
+            spread = abs(F.mT @ _swapped(F, rank)).sum(axis=0)
         # For each parameter, the v of term j is column j of basis' weights.
         basis, weights = _by_parameter(images, count), Hc
         if self._curvature or f.any():
@@ -222,7 +237,7 @@ class ExpansionInequality:
         remainder = Remainder(
             0.0,
             (halves * lengths).sum(axis=0) / self._b_lengths,
-            abs(Fc.mT @ Hc).sum(axis=0) if self._has_squares else 0.0,
+            spread,
             2 * np.bincount(self._owners[terms], traces, len(self.parameters)),
             np.bincount(np.r_[own, self._owners], np.r_[shares.sum(axis=1), shares.sum(axis=0)]),
             crossed,
@@ -277,8 +292,7 @@ class ExpansionInequality:
     @cached_property
     def _norms(self) -> list[float]:
         """Bounds on the norms of X, B and C over the box, on those of their slack, and on that of W."""
-        slack = self.loops.blocks(in_form(self.loops.slack, self._n > DENSE_ORDER))
-        return [_norm(each) for each in (*self._sizes[:3], *slack[:3], abs(self.cell.W))]
+        return [_norm(each) for each in (*self._sizes[:3], *self._slack[:3], abs(self.cell.W))]
 
     def _allowance(self, total: Remainder) -> float:
         """Bound the norm of what rounding and the slack may add to the inequality."""
@@ -302,11 +316,11 @@ class ExpansionInequality:
             if self.condition.discrete:
                 squares, first = squares + to_dense(f @ f.T), first + ((e @ D) * f).sum(axis=1)
             slopes = slopes + 2 * np.bincount(self._owners, first)
-            variance += (abs(e @ e.T) * (abs(squares) + total.spread)).sum()
-        slack = self.loops.blocks(self.loops.slack + self._rounding * self.loops.sizes)
+            weights = abs(to_dense(e @ e.T))
+            variance += np.vdot(weights, abs(squares)) + self._spread_times(total, weights).trace()
         C_error, D_error = (
-            float(sparse.linalg.norm(error)) * float((size * size).sum()) ** 0.5 if error.nnz else 0.0
-            for error, size in zip(slack[2:], self._sizes[2:], strict=True)
+            (_frobenius(slack) + self._rounding * _frobenius(size)) * _frobenius(size)
+            for slack, size in zip(self._slack[2:], self._sizes[2:], strict=True)
         )
         variance += abs(slopes).sum() + 2.02 * (C_error * (self._norms[-1] + total.size) + D_error)
         return slopes, float(variance) if np.isfinite(variance) else np.inf
@@ -324,8 +338,17 @@ def _by_parameter(factors: Array, count: int) -> Array:
     return np.ascontiguousarray(factors.T).reshape(count, -1, len(factors))
 
 
+def _swapped(F: Array, rank: int) -> Array:
+    """Swap each term's U and Y, in an array from `_by_parameter`."""
+    return F.reshape(len(F) * rank, 2, -1)[:, ::-1].reshape(F.shape)
+
+
 def _lengths(rows: Array) -> Array:
     return np.sqrt(np.einsum("...i,...i->...", rows, rows))
+
+
+def _frobenius(matrix: Matrix) -> float:
+    return float((matrix * matrix).sum()) ** 0.5
 
 
 def _norm(sizes: Matrix) -> float:

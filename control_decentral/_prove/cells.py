@@ -72,11 +72,6 @@ class Tiling(NamedTuple):
     tight: bool = False
     limit: str = ""
 
-    @property
-    def exhausted(self) -> bool:
-        """Whether a limit stopped the search, and not the loop itself."""
-        return bool(self.limit)
-
 
 @dataclass(eq=False)
 class _Node:

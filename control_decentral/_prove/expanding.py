@@ -56,7 +56,8 @@ class Expander:
         centred = loops.centred(condition, condition.discrete)
         sizes = centred.blocks(centred.sizes)
         units = units_of(sizes if centred.order > DENSE_ORDER else sizes.map(to_dense))
-        self._units, self._rates = units.states, units.rates
+        # Powers of two keep a matrix exactly symmetric.
+        self._units, self._rates = 2.0 ** np.round(np.log2(units.states)), units.rates
         self._centre: Loop = centred.blocks(centred.centre).in_units(self._units)
         self._equations = Lyapunov(to_dense(self._centre.X), condition.region.curvature)
 
@@ -170,8 +171,7 @@ class Rounds:
 
     def _gramian(self, noise: Array) -> Array:
         ratios = self._ratios
-        W = scaled(self._solve(scaled(noise, ratios, ratios)), 1 / ratios, 1 / ratios)
-        return np.asarray((W + W.T) / 2)
+        return np.asarray(scaled(self._solve(scaled(noise, ratios, ratios)), 1 / ratios, 1 / ratios))
 
     def _price(self, padding: Array) -> float:
         """Return about what a padding adds to the variance."""

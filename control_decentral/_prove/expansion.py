@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import Array, to_dense
-from .._call.run import OutOfTimeError
+from .._call.run import SHORT_OF_MEMORY, OutOfTimeError
 from .._check.expansion import BATCH, Expansion, ExpansionInequality, Outcome
 from .._check.expansion_cells import ExpansionProof, halves, whole_box
 from .._check.ledger import Ledger
@@ -16,14 +16,18 @@ from .._loop.lft import Lft
 from .._loop.sets import PlantSet, VertexSet
 from .._measure.delayed_cost import costliest
 from .._measure.exact import exact_cost
-from .cells import GOAL, LARGE_GOAL, TIGHT_ORDER, Corner
+from .cells import GOAL, TIGHT_ORDER, Corner
 from .expanding import Expanded, Expander
 from .prover import Finding, Request
 
 #: Cells take up to the first count of parameters. Up to the second, the bound aims as close as theirs does.
 CELL_PARAMETERS, FEW_PARAMETERS = 10, 12
+#: Beyond that, or with many states, it aims at this share above the worst cost.
+WIDE_GOAL = 0.05
 #: A parameter is worth halving if it has this share of a cell's padding.
 MATTERS = 1 / 16
+#: Twice as many cells must leave at most this share of a bound's excess: with few parameters, and with more.
+PROGRESS = 0.95, 0.85
 #: Work is counted in operations. This is what a cell and a round cost whatever their size.
 CELL_WORK, ROUND_WORK = 5e8, 5e7
 #: Halving may take this much work: to tighten a bound, and to have a proof at all.
@@ -47,7 +51,9 @@ class Expansions(NamedTuple):
         lfts = undelayed_lfts(request.own)
         if not lfts or not self.fewest <= max(lft.blocks.parameters for lft in lfts) <= self.most:
             return False
-        return 8 * max(_numbers_held(lft, request) for lft in lfts) <= request.run.settings.memory_limit
+        has_room = 8 * max(_numbers_held(lft, request) for lft in lfts) <= request.run.settings.memory_limit
+        request.run.note("" if has_room else SHORT_OF_MEMORY)
+        return has_room
 
     def prove(self, request: Request) -> Finding:
         """Search for the cells."""
@@ -108,7 +114,8 @@ class _Search:
             lft.blocks.parameters <= FEW_PARAMETERS and lft.loop.X.shape[0] <= TIGHT_ORDER
             for lft in self._lfts
         )
-        self._goal, self._highest = GOAL if is_small else LARGE_GOAL, request.highest
+        self._goal, self._highest = GOAL if is_small else WIDE_GOAL, request.highest
+        self._progress = PROGRESS[not is_small]
         self._worst: Corner | None = None
         self._work, self._held = 0.0, 0
 
@@ -140,9 +147,16 @@ class _Search:
     def _halve(self, roots: list[_Cell]) -> str:
         """Halve until all cells are within the target. Return what stopped that."""
         leaves, work_of_one, self._work = list(roots), self._work / len(roots), 0.0
+        earlier, milestone = np.inf, len(leaves)
         while (cell := max(leaves, key=lambda each: each.bound)).bound > self._target:
-            if not len(cell.shares) or not cell.shares.max() > MATTERS * cell.shares.sum():
-                return "the number of parameters that matter" if len(cell.shares) else "rounding"
+            if not cell.shares.any():
+                return "rounding"
+            is_stalled = False
+            if self._condition.is_cost and len(leaves) >= milestone:
+                is_stalled = cell.bound - self._highest > self._progress * (earlier - self._highest)
+                earlier, milestone = cell.bound, 2 * max(len(leaves), 2)
+            if is_stalled or cell.shares.max() <= MATTERS * cell.shares.sum():
+                return "the number of parameters that matter"
             is_proved = self._condition.is_cost and max(root.best()[0] for root in roots) < np.inf
             if self._work + 2 * work_of_one > (TIGHTENING_WORK if is_proved else PROVING_WORK):
                 return "its limit on work"

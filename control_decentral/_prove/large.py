@@ -163,8 +163,8 @@ class _PieceSearch:
         units = units_of(net.sizes)
         self._units, self._rates = 2.0 ** np.round(np.log2(units.states)), units.rates
         self._budget = max(HALVING * _work(net.shape, net.order), LEAST_WORK)
-        #: The matrices of the present padding, by their corners, and the bytes of the cells that have passed.
-        self._solved, self._held = dict[bytes, Array](), 0.0
+        #: The matrices of the present padding, by their corners, and those of the cells that have passed.
+        self._solved, self._held = dict[bytes, Array](), list[Array]()
         self._precise = not net.shape and net.order <= EXACT_ORDER and self._has_room(2)
 
     def cover(self) -> _Cover | None:
@@ -249,20 +249,10 @@ class _PieceSearch:
         for _ in range(3):
             if (padding := self._padding_for(share, recipe)) is None:
                 break
-            self._padding, self._solved, self._held, self._costliest = (
-                padding,
-                {},
-                0.0,
-                (0.0, self._net.points[0], self._model),
-            )
+            self._padding, self._solved, self._held = padding, {}, []
+            self._costliest = 0.0, self._net.points[0], self._model
             try:
                 outcome = self._tested(self._net)
-                logger.info(
-                    "%s at a share of %.3g: %s",
-                    recipe,
-                    share,
-                    outcome[::-1][0] if isinstance(outcome, _Cover) else outcome,
-                )
                 if isinstance(outcome, _Cover):
                     return outcome
                 if not outcome.rounding:
@@ -298,8 +288,8 @@ class _PieceSearch:
     def _has_room(self, singles: int) -> bool:
         """Whether one more cell fits, with numbers that are so many times the size of single precision."""
         n, corners = self._net.order, len(self._net.points)
-        held = self._held + sum(W.nbytes for W in self._solved.values())
-        return held + 8 * numbers_needed(2 * singles * corners, n, self._discrete) <= self._room
+        stacks = {id(each): each.nbytes for each in (*self._held, *(W.base for W in self._solved.values()))}
+        return sum(stacks.values()) + 8 * numbers_needed(singles * corners, n, self._discrete) <= self._room
 
     def _tested(self, net: Net) -> _Cover | _Failure:
         """Solve the corners of a cell, and have it checked."""
@@ -314,10 +304,13 @@ class _PieceSearch:
             is_model = not abs(loop.X - self._model.X).sum()
             self._costliest = float(costs[worst]), corners[worst], self._model if is_model else loop
         failed = self._ledger.first_failure(inequality, self._run.executor, self._report)
+        logger.info(
+            "a large cell with the bound %.6g %s", variances.max(), "holds" if failed is None else "fails"
+        )
         # Where the outputs vary, the bound can be higher between the corners.
         close = variances.max() <= self._costliest[0] * (1 + (1 - AIM) / 2 * (self._padding.growth - 1))
         if failed is None and close:
-            self._held += cell.W.nbytes
+            self._held.append(cell.W)
             return _Cover([cell], float(variances.max()))
         corner = range(own[worst], own[worst] + 1)
         if failed is not None and (
@@ -339,7 +332,8 @@ class _PieceSearch:
                 self._solved[keys[index]] = W
                 run.progress.show("solving the corners", done, len(new))
         stack = np.array([self._solved[key] for key in keys])
-        self._solved.update({keys[index]: stack[index] for index in new})
+        # Each corner is a view of the latest stack, so a failed cell's is freed once its halves have theirs.
+        self._solved.update(zip(keys, stack, strict=True))
         return stack
 
     def _needs(self, net: Net, W: Array, corner: int) -> Array:

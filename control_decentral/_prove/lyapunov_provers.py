@@ -1,5 +1,6 @@
 """The provers that look for Lyapunov matrices: on cells of the set, or one for all of it."""
 
+from .._call.run import SHORT_OF_MEMORY
 from .._check.ledger import Ledger
 from .._check.verify import Verified
 from .cells import GOAL, CellSearch, Tiling, is_affordable
@@ -40,7 +41,7 @@ class SparseCell:
     def prove(self, request: Request) -> Finding:
         """Search for the cells."""
         search = LargeSearch(request.own, request.condition, request.run, request.highest)
-        return _checked(request, search.search(), False, search.ledger)
+        return _checked(request, search.search(), search.ledger)
 
 
 class Cells:
@@ -50,15 +51,16 @@ class Cells:
         """To any condition, with few constant parameters."""
         if not (request.constant and request.loops.has_vertices):
             return False
-        return is_affordable(request.own, request.run.settings.memory_limit)
+        has_room = is_affordable(request.own, request.run.settings.memory_limit)
+        request.run.note(SHORT_OF_MEMORY if not has_room and is_affordable(request.own) else "")
+        return has_room
 
     def prove(self, request: Request) -> Finding:
         """Search for the cells."""
         run = request.run
         with run.keeping(CHECKING_SHARE):
             tiling = CellSearch(request.own, request.condition, run, request.highest).search()
-            is_cut = run.expired
-        return _checked(request, tiling, is_cut)
+        return _checked(request, tiling)
 
 
 class CommonMatrix:
@@ -70,9 +72,8 @@ class CommonMatrix:
             return False
         if not (request.constant and found.verified):
             return True
-        is_slow = request.loops.controller.order > 0 or has_many_parameters(request.loops.plants)
-        is_near = found.bound < NEAR * request.highest and is_slow
-        return not (is_near or is_large(request.own))
+        is_near = found.bound < NEAR * request.highest and request.loops.controller.order > 0
+        return not (is_near or has_many_parameters(request.loops.plants) or is_large(request.own))
 
     def prove(self, request: Request) -> Finding:
         """Solve a semidefinite program."""
@@ -83,7 +84,7 @@ class CommonMatrix:
 
 
 class AffineMatrix(CommonMatrix):
-    """A Lyapunov matrix that is affine in the parameters."""
+    """A Lyapunov matrix that is affine in the plant. It serves polytopes, whose cells are slow to shrink."""
 
     def applies(self, request: Request, found: Finding) -> bool:
         """To the cost, where the parameters are constant and one matrix was worth a try."""
@@ -111,11 +112,11 @@ def _judged(request: Request, verified: Verified | None) -> Finding:
     return Finding(verified, tight=request.constant and is_near)
 
 
-def _checked(request: Request, tiling: Tiling, is_cut: bool, ledger: Ledger | None = None) -> Finding:
+def _checked(request: Request, tiling: Tiling, ledger: Ledger | None = None) -> Finding:
     outcome = tiling.proof and request.run.verify(request.loops, [tiling.proof], ledger)
     verified = outcome if isinstance(outcome, Verified) else None
     if tiling.refuted or (tiling.tight and verified):
         return Finding(verified, tiling.worst, tiling.refuted, tight=verified is not None)
-    limit = "the time limit" if is_cut else "its limit on work" if tiling.exhausted else "rounding"
+    limit = tiling.limit or "rounding"
     note = f"The proof by cells was stopped by {limit}, so the bound may be well above the worst cost."
-    return Finding(verified, tiling.worst, note=note, is_marginal=not (is_cut or tiling.exhausted))
+    return Finding(verified, tiling.worst, note=note, is_marginal=not tiling.limit)

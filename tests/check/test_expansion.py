@@ -74,7 +74,8 @@ def test_the_recurrence_of_the_factors(curvature):
 
 @pytest.mark.parametrize("discrete", [False, True])
 @pytest.mark.parametrize("seed", range(6))
-def test_the_padding_and_the_variance_cover_the_box_under_any_pivots_and_metric(seed, discrete):
+def test_the_padding_and_the_variance_cover_the_box_under_any_pivots_and_metric(seed, discrete, monkeypatch):
+    monkeypatch.setattr("control_decentral._check.expansion.TERMS_A_STATE", 4 * (seed < 4))
     rng, condition = np.random.default_rng(seed), cost_condition(discrete)
     lft = random_lft(seed, discrete, 0, 0.6)
     (X, _, _, D), k = lft.loop, lft.blocks.size

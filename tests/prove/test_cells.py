@@ -194,7 +194,7 @@ def test_a_controllers_own_proof_stands_when_time_runs_out(monkeypatch):
 
 @both_time_bases
 @pytest.mark.parametrize(("kind", "moves"), [("box", 12), ("relaxed", 24)])
-def test_many_parameters_fall_back_on_one_matrix_or_an_affine_one(discrete, kind, moves):
+def test_many_parameters_need_no_cells(discrete, kind, moves):
     case = feasible(3, discrete, kind, states=2, moves=moves)
     report = case.analyze(case.known, **CONSTANT)
     points = np.random.default_rng(0).choice([-1, 1], (50, moves))
@@ -203,4 +203,4 @@ def test_many_parameters_fall_back_on_one_matrix_or_an_affine_one(discrete, kind
     )
     assert swept <= report.worst_cost <= report.cost_bound <= case.analyze(case.known).cost_bound < np.inf
     assert report.certificate.verify()
-    assert report.cost_bound <= 1.01 * report.worst_cost or "too many parameters" in str(report.summary())
+    assert report.cost_bound <= (1.01 if moves <= 12 else 1.05) * report.worst_cost

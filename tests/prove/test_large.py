@@ -12,6 +12,7 @@ import control_decentral as cd
 from control_decentral._base import squaring
 from control_decentral._base.wrapper import unwrapped
 from control_decentral._check.cells import Cell, CellInequality, leaves
+from control_decentral._check.checking import Checking
 from control_decentral._check.ledger import Ledger
 from control_decentral._check.verify import Verified, verify
 from control_decentral._loop.feedback import Loop
@@ -124,15 +125,15 @@ def test_a_ledger_vouches_only_for_what_it_has_checked(verified):
     assert inequality not in ledger
     assert ledger.first_failure(inequality, None, lambda *_: None) is None
     steps = []
-    outcome = verify(loops, [proof], None, lambda *step: steps.append(step), ledger)
+    outcome = verify(loops, [proof], Checking(None, lambda *step: steps.append(step), ledger))
     assert outcome.bound == verified.bound and not steps
     W = cell.W.copy()
     W[2, 7, 7] *= 0.5
     forged = replace(proof, trees=((Cell(W, cell.transposed),),))
     assert ledger.first_failure(leaves(loops, forged)[0], None, lambda *_: None) is not None
-    assert not isinstance(verify(loops, [forged], ledger=ledger), Verified)
+    assert not isinstance(verify(loops, [forged], Checking(ledger=ledger)), Verified)
     weaker = type(loops)(loops.plants, loops.controller._replace(D=0.5 * loops.controller.D))
-    assert not isinstance(verify(weaker, [proof], ledger=ledger), Verified)
+    assert not isinstance(verify(weaker, [proof], Checking(ledger=ledger)), Verified)
 
 
 def test_a_loop_that_is_too_stiff_for_single_precision():
