@@ -108,9 +108,13 @@ def least_gains(loop: Loop, terms: Loop, points: Array, discrete: bool, blocks: 
     The gain is the structured singular value for the `blocks` of a `PeakGain`.
     """
     try:
-        M, errors = _responses(loop, terms, points, discrete)
+        return sure_gains(*_responses(loop, terms, points, discrete), blocks)
     except np.linalg.LinAlgError:
         return np.zeros(len(points))
+
+
+def sure_gains(M: Array, errors: Array, blocks: Shapes) -> Array:
+    """Return lower bounds on the gains of a stack of matrices, whose entries are known within some errors."""
     known = np.isfinite(M + errors).all(axis=(1, 2), keepdims=True)
     M, errors = np.where(known, M, 0), np.where(known, errors, 0)
     if len(blocks) < 2:
@@ -151,7 +155,7 @@ def _responses(loop: Loop, terms: Loop, points: Array, discrete: bool) -> tuple[
     return loop.C @ states + loop.D, errors
 
 
-def found_gains(M: Array, blocks: Shapes) -> Array:
+def found_gains(M: Array, blocks: Shapes, steps: int = STEPS) -> Array:
     """Return the gain of each matrix of a stack; with several blocks, as much of it as is found.
 
     That is a spectral radius: a perturbation of the inverse size makes the loop singular.
@@ -159,10 +163,10 @@ def found_gains(M: Array, blocks: Shapes) -> Array:
     M = np.nan_to_num(M)
     if len(blocks) < 2:
         return np.linalg.norm(M, 2, axis=(1, 2))
-    return abs(np.linalg.eigvals(_aligned(M, abs(M), blocks)[0])).max(axis=-1)
+    return abs(np.linalg.eigvals(_aligned(M, abs(M), blocks, steps)[0])).max(axis=-1)
 
 
-def _aligned(M: Array, errors: Array, blocks: Shapes) -> tuple[Array, Array]:
+def _aligned(M: Array, errors: Array, blocks: Shapes, steps: int = STEPS) -> tuple[Array, Array]:
     """Return each M between one unit vector for each block's outputs and one for its inputs, and its errors.
 
     Packard's power iteration finds the vectors that raise its spectral radius most, and a scaling in which
@@ -179,7 +183,7 @@ def _aligned(M: Array, errors: Array, blocks: Shapes) -> tuple[Array, Array]:
     # A start of equal entries would miss the differences between the signals of a symmetric plant.
     ahead = behind = np.ones((len(M), len(blocks), 1))
     right = np.exp(1j * np.arange(len(columns)))[:, None]
-    for _ in range(STEPS):
+    for _ in range(steps):
         ahead, left = split(M @ (columns @ ahead * right), rows)
         behind, right = split(M.conj().mT @ (rows @ behind * left), columns)
     units = np.sqrt(ahead / behind)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.arrays import Array
+from ..._base.numerics import EPS
 from ..._loop.condition import PoleRegion
-from ..definite import EPS
 
 
 class Series(NamedTuple):

@@ -14,10 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.arrays import Array
+from ..._base.numerics import EPS
 from ..._loop.condition import PeakGain, PoleRegion, stable_region
 from ..._loop.lft import Lft
 from ..._loop.response import BATCH, solved
-from ..definite import EPS
+from ..witness import sure_gains
 from .contour import Contour
 from .enclosure import Boxes, Encloser
 from .stability import ports_alone
@@ -102,6 +103,14 @@ class Inequality:
         real = np.tile(np.arange(self.size) < ports, (count, 1))
         real[:, len(self.lft.blocks.owners) : ports] = ~enclosure.disc
         return Triangles(whole[:, :3], whole[:, 3].real, real, enclosure.known)
+
+    def is_exceeded(self, theta: Array, frequency: float) -> bool:
+        """Whether one plant's gain at a frequency of the band is past the limit by more than rounding."""
+        assert self.gain
+        point, ports = np.r_[frequency, theta][None], self.lft.blocks.size
+        M, disc, *_ = self.encloser(Boxes(point, point))
+        (gain,) = sure_gains(M.value[:, ports:, ports:], M.reach[:, ports:, ports:], self.gain.blocks)
+        return bool(gain > self.gain.limit and not disc.any())
 
     def unpacked(self, entries: Scalings) -> Scalings:
         """Return whole matrices that commute with the blocks, whatever the entries are."""

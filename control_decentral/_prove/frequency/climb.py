@@ -9,7 +9,7 @@ from ..._base.arrays import Array
 from ..._check.frequency.enclosure import Encloser
 from ..._check.frequency.inequality import Inequality
 from ..._check.frequency.stability import is_stable_at
-from ..._check.frequency.witness import exceeds, padded, power_iteration
+from ..._check.witness import found_gains
 from ..._loop.response import pencils, port_gains, responses, solved
 
 #: The steps of a climb, the step of its differences, and the stride at which it has settled.
@@ -29,9 +29,8 @@ class Witness(NamedTuple):
 def levels(inequality: Inequality, theta: Array, frequencies: Array) -> Array:
     """Estimate the gain over its limit, for some plants at one frequency each."""
     assert inequality.gain
-    labels = inequality.labels[inequality.lft.blocks.size :]
-    M = padded(inequality, responses(inequality.lft, theta, frequencies))
-    return power_iteration(M, labels == np.unique(labels)[:, None], GAIN_STEPS)[0] / inequality.gain.limit
+    M = responses(inequality.lft, theta, frequencies)
+    return found_gains(M, inequality.gain.blocks, GAIN_STEPS) / inequality.gain.limit
 
 
 def highest_gain(
@@ -53,7 +52,7 @@ def highest_gain(
     points, values = _climbed(level, np.column_stack([0 * frequencies, theta]), reach)
     best = int(values.argmax())
     point, frequency = points[best, 1:], float(frequencies_of(points[:, None])[best, 0])
-    return Witness(point, frequency, exceeds(inequality, point, frequency))
+    return Witness(point, frequency, inequality.is_exceeded(point, frequency))
 
 
 def outermost_pole(

@@ -23,6 +23,8 @@ from .scalings import DONE, Fit, Scaler, tops
 UNKNOWNS = 300
 #: The width in frequency is to blame where the top eigenvalue at the centre is below this share of the box's.
 BLAME = 0.6
+#: It is not if it adds less than this, and less than a parameter's misfit does.
+NARROW = 0.03
 #: The search ends after this many boxes, or cuts of parameters, for a loop of up to `SMALL` states and ports.
 #: A larger loop gets fewer, down to the `LEAST` share of those.
 BOXES, CUTS, SMALL, LEAST = 30_000, 1_500, 20, 0.03
@@ -112,7 +114,6 @@ class _Search:
             parts = (slice(start, start + self.scaler.batch) for start in starts)
             fitted = [self._fitted(boxes.pick(each), parents.pick(each)) for each in parts]
             level = _Level(*map(np.concatenate, zip(*fitted, strict=True)))
-            level = _following(level, parents) if len(axes) else level
             failed, axes = level.axes != LEAF, np.r_[axes, level.axes]
             leaves.append(level.pick(~failed)[:2])
             if not failed.any():
@@ -145,12 +146,17 @@ class _Search:
             # A disc that the width has caused is no fault of the centre.
             alike = (centres.real == triangles.real[doubtful]).all(axis=1)
             excess[doubtful] = np.where(alike, tops(centres, fit.scalings.pick(doubtful)), -np.inf)
-        parameters, worst = self._suspects(boxes, fit)
-        axes = np.where(failed, np.where(excess < BLAME * fit.top, 0, 1 + parameters), LEAF)
+        misfits, worst = self._misfits(boxes, fit)
+        # Without the second test, cuts would close in on the very frequency from which on a cell is too wide.
+        is_narrow = fit.top - excess < np.minimum(2 * misfits.max(axis=1, initial=0), NARROW)
+        of_cell = (excess >= BLAME * fit.top) | is_narrow
+        # With no parameter, the cut along the first is refused later.
+        parameters = misfits.argmax(axis=1) if self.blocks.parameters else 0
+        axes = np.where(failed, np.where(of_cell, 1 + parameters, 0), LEAF)
         return _Level(*inequality.packed(fit.scalings), kinds, axes, excess, worst)
 
-    def _suspects(self, boxes: Boxes, fit: Fit) -> tuple[Array, Array]:
-        """Return the parameter of each box that no one value stands for well, and the values that do best."""
+    def _misfits(self, boxes: Boxes, fit: Fit) -> tuple[Array, Array]:
+        """Return about what halving each parameter would gain on each box, and its worst value there."""
         low, high, members = boxes.low[:, 1:], boxes.high[:, 1:], abs(self.owned)
         pp, pq, qq = fit.moments[:, :, : self.blocks.size].swapaxes(0, 1)
         values = np.clip(pq @ self.owned / (qq @ members + 1e-300), -1, 1)
@@ -163,8 +169,7 @@ class _Search:
         misfits = (misfits + TIE) * (pp @ members + TIE**2 * members.any(axis=0)) * (high - low) ** 0.5
         misfits += self.stretch * (high - low)
         worst = (low + high) / 2 + (high - low) / 2 * np.clip(2 * values, -1, 1)
-        # With no parameter, the cut along the first is refused later.
-        return misfits.argmax(axis=1) if self.blocks.parameters else np.zeros(len(low), int), worst
+        return misfits, worst
 
     def _finds_witness(self, boxes: Boxes, level: _Level, suspect: Array) -> bool:
         """Climb from the suspect boxes, and from those whose worst plant is past the limit."""
@@ -192,16 +197,6 @@ class _Search:
             if self.witness.breaks:
                 return True
         return False
-
-
-def _following(level: _Level, parents: _Level) -> _Level:
-    """Let the half of an interval be cut along a parameter if the other half is.
-
-    The cuts would else close in on the very frequency from which on the cell is too wide.
-    """
-    others = level.axes.reshape(-1, 2)[:, ::-1].ravel()
-    follows = (parents.axes == 0) & (level.axes == 0) & (others > 0) & np.isfinite(level.excess)
-    return level._replace(axes=np.where(follows, others, level.axes))
 
 
 def _centres(boxes: Boxes) -> Boxes:
