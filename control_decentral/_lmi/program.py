@@ -138,13 +138,14 @@ class CommonProgram:
     def _prepare(self, matrix: Matrix) -> None:
         """Set up the inequalities for W = matrix X matrix', in matrices as sparse or dense as that one."""
         scale, padding, discrete = self._scale, self._padding, self.subject.discrete
-        self._whole_lift, self._builders, outputs = matrix, [], self.subject.mean(self._sparse).C1.shape[0]
+        self._whole_lift, self._builders, mean = matrix, [], self.subject.mean(self._sparse)
         for condition, own in zip(self._conditions, self._scalars, strict=True):
             if condition.variance is not None:
                 continue
             sizes = scale.states**2 * (scale.rates + abs(condition.region.shift - discrete))
             pad = padding.cost * scale.pad if condition.is_cost else padding.others * sizes
             margins, equilibrate = Slack(pad, padding.others, sizes), not self._as_published
+            outputs = self.subject.seen_by(condition, mean).C1.shape[0]
             self._builders.append(
                 LmiBuilder(condition, discrete, outputs, matrix, own, self._factors, margins, equilibrate)
             )
@@ -155,7 +156,10 @@ class CommonProgram:
         subject, unknowns, builders = self.subject, self.packing.size, self._builders
         if self._sparse:
             chosen = [subject.mean(True)] if subject.relaxed else [*map(subject.take_sparse, vertices)]
-            lmis = [([build(each) for each in chosen], self._last_scalar(build)) for build in builders]
+            lmis = [
+                ([build(subject.seen_by(build.condition, each)) for each in chosen], self._last_scalar(build))
+                for build in builders
+            ]
             if (split := split_over_cliques(lmis, self.packing, self._settings)) is None:
                 self._sparse = False
                 self._require_memory(len(vertices))
@@ -164,7 +168,10 @@ class CommonProgram:
             conditions, unknowns = split
         else:
             stack = subject.mean(False) if subject.relaxed else subject.take(vertices)
-            conditions = [self._constraint(build(stack), self._last_scalar(build)) for build in builders]
+            conditions = [
+                self._constraint(build(subject.seen_by(build.condition, stack)), self._last_scalar(build))
+                for build in builders
+            ]
         cost = np.r_[self._cost(), np.zeros(unknowns - self.packing.size)]
         conditions = [*self._variance_limits(unknowns), *conditions]
         conditions = self._published(conditions) if self._as_published else conditions

@@ -1,5 +1,6 @@
 """The plants that a plot shows: as many of the set as it can afford."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,10 +23,14 @@ PLOTTED_ORDER = 8
 
 
 class Samples(NamedTuple):
-    """Some plants, the nominal one first, and the words that say which they are."""
+    """Some plants, the nominal one first, and the words that say which they are.
+
+    Where the plants only approximate dead times, the words may be about `models` with the true ones.
+    """
 
     plants: list[Plant]
     caption: str
+    models: Sequence[Ported] = ()
 
 
 def sampled(plants: PlantSet, controller: Feedback, effort: float = 1.0) -> Samples:

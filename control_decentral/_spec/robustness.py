@@ -12,7 +12,7 @@ from control import LTI, ControlDimension, StateSpace, TransferFunction
 from scipy.linalg import block_diag
 
 from .._base.arrays import Array
-from .._base.checks import counted, finite, listing, whole_number
+from .._base.checks import counted, finite, whole_number
 from .._base.wrapper import Wrapper, unwrapped
 from .._loop.channels import Between, Filter, Inputs, Outage, Outputs, Poles
 from .._loop.condition import Condition, PeakGain, stability_condition
@@ -269,7 +269,7 @@ class Integrity(Requirement):
 
     def _outage(self, lost: Array, left: Array, ports: Ports) -> Goal:
         task, outage = ports.task, Outage(tuple(lost.tolist()), Poles())
-        name = f"{self} without {listing(task.labels.controls[index] for index in lost) or 'any station'}"
+        name = f"{self} without {', '.join(task.labels.controls[index] for index in lost) or 'any station'}"
         condition = replace(stability_condition(task.discrete), name=name, channel=outage)
         if len(left):
             signals = breaks_at(np.eye(len(task.mask))[left], np.zeros((len(left), 0)), 0.5)

@@ -159,7 +159,8 @@ class Search:
         plants = [place.plant for place in places]
         value = replace(tuner, plants=tuple(plants)).objective(found.parameters)(found.parameters)
         if value and abs(value.log - found.log) < PADE_AGREEMENT:
-            room = min([PADE_AGREEMENT, *(each.slack / 2 for each in tuner.limits)])
+            proved = (each for each in tuner.limits if not (each.lowered or each.condition.aim))
+            room = min([PADE_AGREEMENT, *(each.slack / 2 for each in proved)])
             if -PADE_AGREEMENT < max(value.excess, -room) - max(found.excess, -room) < room:
                 return False
         self._pade, self._places, self.plants = order, places, plants

@@ -70,3 +70,17 @@ def pi_controller(gains, integral_times):
     """Return diagonal PI loops, in positive feedback."""
     kp, count = np.diag(gains), len(gains)
     return ct.ss(np.zeros((count, count)), np.eye(count), -kp / integral_times, -kp)
+
+
+def skogestad_column():
+    """Return the column of Skogestad, Morari and Doyle (1988), and its robust performance."""
+    s = ct.tf("s")
+    sys = ct.tf([[[87.8], [-86.4]], [[108.2], [-109.6]]], [[[75, 1]] * 2] * 2)
+    return sys, cd.Unmodelled((s + 0.2) / (0.5 * s + 1), keeps=cd.Sensitivity((s + 5e-6) / (s / 2 + 0.05)))
+
+
+def delayed_column():
+    """Return the column of Wood and Berry (1973), with its true dead times."""
+    elements = [[(12.8, 16.7, 1), (-18.9, 21, 3)], [(6.6, 10.9, 7), (-19.4, 14.4, 3)]]
+    rows = [[gain * cd.delay(time) / (lag * cd.s + 1) for gain, lag, time in row] for row in elements]
+    return cd.block(rows, outputs=["top", "bottom"])

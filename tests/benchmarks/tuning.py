@@ -87,6 +87,21 @@ def race(name):
     return lambda: baseline.race(*tuned_plants.fixed_order()[name])
 
 
+def robust_performance(order):
+    """Its value is the proved level, for two PID loops or for one station of some order."""
+    sys, goal = tuned_plants.skogestad_column()
+    mask, dynamics = (np.ones((2, 2)), cd.Order(order)) if order else (np.eye(2), cd.PID(filter=0.1))
+    return lambda: cd.decentralized_h2(sys, mask, Q=1, R=1, dynamics=dynamics, minimize=goal).level
+
+
+def peaks():
+    sys = tuned_plants.delayed_column()
+    asked = [cd.Sensitivity(1.6, name) for name in sys.output_labels]
+    return lambda: (
+        cd.decentralized_h2(sys, np.eye(2), Q=1, R=1, dynamics=cd.PI(), requirements=asked).cost_bound
+    )
+
+
 def network(buses):
     """Its value is the bound, and the seconds that pass before the first proof is looked for."""
     from control_decentral._design.proofs import Proofs
@@ -130,7 +145,20 @@ def lqr(buses):
     return lambda: float(np.trace(ct.lqr(sys, np.eye(sys.nstates), np.eye(sys.ninputs))[1]))
 
 
-JOBS = refine, analysis, column, blt, stations, race, network, convex, clarabel, lqr
+JOBS = (
+    refine,
+    analysis,
+    column,
+    blt,
+    stations,
+    race,
+    robust_performance,
+    peaks,
+    network,
+    convex,
+    clarabel,
+    lqr,
+)
 
 
 def child(job, arguments):
@@ -223,6 +251,18 @@ def stations_table(options):
     return table(header, rows)
 
 
+def signals_table(options):
+    rows = []
+    for order in 0, 4, 6, 8:
+        level, seconds, _ = measured(robust_performance, order)
+        form = f"Order({order})" if order else "two PID loops"
+        published = "1.02 by D-K iteration" if order else ""
+        rows.append([f"Skogestad's column, {form}", f"level {level:.4g}", _time(seconds), published])
+    bound, seconds, _ = measured(peaks)
+    rows.append(["Wood and Berry, PI, Ms of 1.6 on each loop", f"cost {bound:.4g}", _time(seconds), ""])
+    return table(["problem", "proved", "time", "Skogestad and Postlethwaite"], rows)
+
+
 def networks_table(options):
     rows = []
     for buses in options.buses:
@@ -251,6 +291,7 @@ TABLES = {
     "refinement": refinement_table,
     "column": column_table,
     "stations": stations_table,
+    "signals": signals_table,
     "networks": networks_table,
     "convex": convex_table,
 }

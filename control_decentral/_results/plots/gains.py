@@ -64,7 +64,9 @@ def _plot(
             unstable = _draw(task, controller, samples, condition, ax, f"C{index}")
     title = ["Gains under their limits (dashed)", samples.caption]
     if unstable:
-        title.append(f"not stable, and so not drawn: {unstable} of {len(samples.plants)} loops")
+        title.append(
+            f"not stable, and so not drawn: {unstable} of {len(samples.models or samples.plants)} loops"
+        )
     ax.set_title("\n".join(title), fontsize="medium")
     is_mu = [len(each.blocks) > 1 for each in chosen]
     label = "mu" if all(is_mu) else "gain, or mu" if any(is_mu) else "gain"

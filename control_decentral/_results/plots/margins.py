@@ -9,16 +9,19 @@ from matplotlib.axes import Axes
 from ..._base.arrays import Array, to_dense
 from ..._base.axes import checked_axes
 from ..._base.numerics import quiet
+from ..._check.frequency.stability import is_stable_at
 from ..._check.witness import Shapes, found_gains
 from ..._design.assessment import Assessment
 from ..._loop.channels import Between, Channel
 from ..._loop.condition import Condition
 from ..._loop.feedback import Feedback
+from ..._loop.ported_loops import PortedLoop
+from ..._loop.response import responses
 from ..._loop.task import Task
 from ..._measure.exact import units_of
 from ..._spec.robustness import Margins, disk_condition, disk_margins, disk_size
 from ..record import Record
-from ..samples import Samples, closed, sampled
+from ..samples import Samples, closed, sampled, sampled_models
 from .frequencies import frequency_axis, frequency_label, frequency_response
 
 #: The largest loop that is drawn: each frequency of each plant takes dense factorizations of both orders.
@@ -75,7 +78,11 @@ def plotted_plants(task: Task, controller: Feedback) -> Samples:
             f"this plot takes loops of up to {MOST_STATES} states and {MOST_CONTROLS} controls, but this "
             f"one has {n:,} and {m:,}; for the margins of one loop at a time, use control.disk_margins"
         )
-    return sampled(task.plants, controller, EFFORT * min(FEW_CONTROLS / m, 1) ** 2)
+    samples = sampled(task.plants, controller, EFFORT * min(FEW_CONTROLS / m, 1) ** 2)
+    if not task.plants.has_delays:
+        return samples
+    models, caption = sampled_models(task.plants, len(samples.plants) // 2)
+    return Samples(samples.plants, caption if len(models) > 1 else samples.caption, models)
 
 
 def _plot(task: Task, controller: Feedback, samples: Samples, required: Sequence[float], ax: Any) -> Axes:
@@ -129,9 +136,13 @@ def sampled_gains(
     poles = [np.linalg.eigvals(loop.X) for loop in loops]
     stable = np.array([(2 * each.real + task.discrete * abs(each) ** 2 < 0).all() for each in poles])
     frequencies = np.union1d(frequency_axis(np.concatenate(poles), dt, POINTS), also)
-    gains = np.full((len(loops), len(frequencies)), np.inf)
+    lfts, fixed = [PortedLoop(each, controller, channel, False).lft for each in samples.models], np.zeros(0)
+    if lfts:
+        stable = np.array([bool(is_stable_at(each, fixed)) for each in lfts])
+    gains = np.full((len(stable), len(frequencies)), np.inf)
     for k in np.flatnonzero(stable):
-        gains[k] = found_gains(frequency_response(loops[k], frequencies, dt), blocks)
+        M = responses(lfts[k], fixed, frequencies) if lfts else frequency_response(loops[k], frequencies, dt)
+        gains[k] = found_gains(M, blocks)
     return frequencies, gains, stable
 
 
