@@ -30,8 +30,10 @@ MATTERS = 1 / 16
 PROGRESS = 0.95, 0.85
 #: Work is counted in operations. This is what a cell and a round cost whatever their size.
 CELL_WORK, ROUND_WORK = 5e8, 5e7
-#: Halving may take this much work: to tighten a bound, and to have a proof at all.
-TIGHTENING_WORK, PROVING_WORK = 6e10, 2e11
+#: Halving may take this much work: with few parameters, and with more, among which it gains little.
+HALVING_WORK = 6e10, 1.5e10
+#: A cost without a bound gets this much, since no design stands without one.
+PROVING_WORK = 2e11
 #: The dense matrices of the loop's order that the rounds hold, and the factors that a term is taken to have.
 COPIES, FACTORS = 18, 60
 #: Under a time limit, halving leaves this share of the time for the check.
@@ -115,7 +117,7 @@ class _Search:
             for lft in self._lfts
         )
         self._goal, self._highest = GOAL if is_small else WIDE_GOAL, request.highest
-        self._progress = PROGRESS[not is_small]
+        self._progress, self._most_work = PROGRESS[not is_small], HALVING_WORK[not is_small]
         self._worst: Corner | None = None
         self._work, self._held = 0.0, 0
 
@@ -152,13 +154,13 @@ class _Search:
             if not cell.shares.any():
                 return "rounding"
             is_stalled = False
-            if self._condition.is_cost and len(leaves) >= milestone:
+            if self._condition.bounds_variance and len(leaves) >= milestone:
                 is_stalled = cell.bound - self._highest > self._progress * (earlier - self._highest)
                 earlier, milestone = cell.bound, 2 * max(len(leaves), 2)
             if is_stalled or cell.shares.max() <= MATTERS * cell.shares.sum():
                 return "the number of parameters that matter"
-            is_proved = self._condition.is_cost and max(root.best()[0] for root in roots) < np.inf
-            if self._work + 2 * work_of_one > (TIGHTENING_WORK if is_proved else PROVING_WORK):
+            is_needed = self._condition.is_cost and max(root.best()[0] for root in roots) == np.inf
+            if self._work + 2 * work_of_one > (PROVING_WORK if is_needed else self._most_work):
                 return "its limit on work"
             if 4 * self._held > self._run.settings.memory_limit:
                 return "the memory limit"
