@@ -1,7 +1,7 @@
 """Bounds a weighted sum of |T|^2 over some nodes by a quadratic in the parameters of a cell.
 
 With D = diag(d), the response is T + C X B, where X = D inv(I - M D). Let N = B T* C, P = C* C and Q = B B*.
-Then |T + C X B|^2 = |T|^2 + 2 Re trace(N X) + trace(X* P X Q). Its coefficients up to the third degree are
+Then |T + C X B|^2 = |T|^2 + 2 Re trace(N X) + trace(X* P X Q). Its coefficients up to the fourth degree are
 summed over the nodes, where they largely cancel. The rest is bounded node by node.
 """
 
@@ -17,6 +17,8 @@ from .panels import Cell, Response
 #: The allowance for rounding in all that follows, as a share of the sum of the terms' moduli. It covers sums
 #: of 100,000 terms.
 ROUNDING = 1e-10
+#: Past this many ports, the terms of the fourth degree are too many to sum, and belong to the rest.
+QUARTIC = 28
 
 
 class Quadratic(NamedTuple):
@@ -68,10 +70,10 @@ class Quadratic(NamedTuple):
 
 
 class Expansion(NamedTuple):
-    """What each node adds, with its weight. M, B, T* C and P are kept for the third degree.
+    """What each node adds, with its weight. M, B, T* C and P are kept for the higher degrees.
 
-    `errors` covers the radius of the response, the mismatch and the rounding. The terms past the third degree
-    are at most `rest` @ t^2. `cubic` is a loose bound on those of the third, as a guide for a search.
+    `errors` covers the radius of the response, the mismatch and the rounding. The terms that are not summed
+    are at most `rest` @ t^2. `cubic` is a loose bound on those of the third degree, as a guide for a search.
     """
 
     value: Array
@@ -91,23 +93,48 @@ class Expansion(NamedTuple):
 
     def summed(self, owned: Array) -> tuple[Quadratic, Array]:
         """Return the bound, and what each parameter adds to its rest. `owned` marks whose each port is."""
-        count, ports, inputs = self.B.shape
-        # The coefficient of d_a d_b d_c is 2 Re (TC_a M_ab + conj(B_a) P_ab) . (M_bc B_c), summed over nodes.
-        M, B, TC, P = (
-            np.moveaxis(each, 0, -1).copy() for each in (self.M, self.B.conj(), self.TC.mT, self.P.mT)
-        )
+        # With the nodes last, left[b, a] = TC_a M_ab + conj(B_a) P_ab, and right[b, c] = conj(M_bc B_c).
+        stacks = self.M, self.B.conj(), self.TC.mT, self.P.mT
+        M, B, TC, P = (np.moveaxis(each, 0, -1).copy() for each in stacks)
         left = np.multiply(M.swapaxes(0, 1)[:, :, None], TC, order="C")
         left += P[:, :, None] * B
         right = M.conj()[:, :, None] * B
-        left, right = (each.reshape(ports, ports, inputs * count).view(float) for each in (left, right))
-        cubic = np.tensordot(owned, owned.T @ (left @ right.mT) @ owned, (0, 0))
-        cubic = cubic + cubic.mT
-        cubic = (cubic + cubic.transpose(1, 0, 2) + cubic.transpose(2, 1, 0)) / 3
-        # Every term of higher degree is at most its coefficient's modulus times the mean of its t^2.
-        rest = abs(cubic).sum(axis=(1, 2)) + self.rest.sum(axis=0) @ owned
+        # A term of degree 3 or more is at most its coefficient's modulus times the mean of its factors' t^2.
+        rest = _cubic(left, right, owned) + self.rest.sum(axis=0) @ owned
+        if len(M) <= QUARTIC:
+            rest += _quartic(left, right, M, P) @ owned
         curvature = owned.T @ self.curvature.sum(axis=0) @ owned
         constant, slopes = np.array((self.value + self.errors).sum()), self.slopes.sum(axis=0) @ owned
         return Quadratic(constant, slopes, (curvature + curvature.T) / 2 + np.diag(rest)), rest
+
+
+def _real(stack: Array) -> Array:
+    """Join the last two axes, as real numbers. A product of two such gives Re(x . conj(y))."""
+    return stack.reshape(*stack.shape[:2], stack.shape[2] * stack.shape[3]).view(float)
+
+
+def _cubic(left: Array, right: Array, owned: Array) -> Array:
+    """Return each parameter's share of the coefficients' moduli. That of d_a d_b d_c is 2 left . right."""
+    terms = np.tensordot(owned, owned.T @ (_real(left) @ _real(right).mT) @ owned, (0, 0))
+    terms = terms + terms.mT
+    return abs(terms + terms.transpose(1, 0, 2) + terms.transpose(2, 1, 0)).sum(axis=(1, 2)) / 3
+
+
+def _quartic(left: Array, right: Array, M: Array, P: Array) -> Array:
+    """Return each port's share of the coefficients' moduli. `P` is transposed.
+
+    That of d_a d_b d_c d_e is (2 left[b, a] M_bc + right[b, a] P_bc) . right[c, e].
+    """
+    k = len(M)
+    terms, sources, sinks = np.empty((k, k, k, k)), _real(right).mT, np.empty_like(left)
+    for c in range(k):
+        np.multiply(left, 2 * M[:, c, None, None], out=sinks)
+        sinks += right * P[c, :, None, None]
+        terms[c] = (_real(sinks).reshape(k * k, -1) @ sources[c]).reshape(k, k, k)
+    terms = terms + terms.swapaxes(0, 1)
+    sizes = abs(terms + terms.mT).reshape(k * k, k * k) / 4
+    pairs = (sizes.sum(axis=0) + sizes.sum(axis=1)).reshape(k, k)
+    return (pairs.sum(axis=0) + pairs.sum(axis=1)) / 4
 
 
 def expanded(response: Response, weights: Array) -> Expansion:
@@ -125,13 +152,18 @@ def expanded(response: Response, weights: Array) -> Expansion:
     # inv(I - M D) = inv(I - M D M D) (I + M D). With twice the radius, all this holds for the true M too.
     a = H.modulus[:, :k, :k] + 2 * H.radius[:, :k, :k]
     M_, N_, P_, Q_ = _Factor.of(M, a), *(_Factor.of(each, abs(each)) for each in (N, P, Q))
-    third = neumann_sum(M_.around(M_))
+    W = M_.around(M_)
+    third = neumann_sum(W)
     third += third @ a
     second = a + third
     # Past the third degree come 2 Re trace((N D M + Q D P) X3) and trace(X2* P X2 Q), where Xn is X from its
     # nth term on. Each term of entry (j, k) has the factor d_j d_k.
     Y = N_.around(M_) + Q_.around(P_)
-    terms = 2 * Y.mT * third + second * (P_.size @ second @ Q_.size)
+    if k <= QUARTIC:
+        # The fourth degree has the first terms of X3 and X2, whose bounds W and a drop out.
+        terms = 2 * Y.mT * (third - W) + third * (P_.size @ (a + second) @ Q_.size)
+    else:
+        terms = 2 * Y.mT * third + second * (P_.size @ second @ Q_.size)
     rest = (terms.sum(axis=1) + terms.sum(axis=2)) / 2
 
     largest, radius = H.largest, H.radius

@@ -4,7 +4,7 @@ A *fine* panel takes Gauss's rule. The density is analytic, so that rule's error
 size on a disc around the panel. A *coarse* panel has one node, which stands for all its frequencies.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from .balls import Ball, neumann_sum
 ORDER, DISC = 4, 1.7
 #: A dead time counts as any number in the unit disc if its phase can turn by more than this either way.
 WIDE = 0.6
+#: The most entries of responses that are kept for other cells.
+KEPT = 4e6
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(ORDER)
 _POWERS = np.arange(2 * ORDER, 200, 2)
@@ -97,13 +99,10 @@ class Spectrum:
         self._varying = self._owners != FIXED
         #: The parameter of each port that varies, and that port's place among the states and the ports.
         self.owners = np.r_[lft.blocks.owners, self._owners[self._varying]]
-        self.places = self.order + np.flatnonzero(np.r_[np.ones(len(lft.blocks.owners)), self._varying])
-        self._references: dict[tuple[float, float], tuple[Array, Array, Array]] = {}
-
-    @property
-    def known(self) -> int:
-        """How many nodes have been met."""
-        return len(self._references)
+        self._places = self.order + np.flatnonzero(np.r_[np.ones(len(lft.blocks.owners)), self._varying])
+        self._references: dict[tuple[float, float], Any] = {}
+        #: How many of those have been computed.
+        self.solved = 0
 
     def around(self, cell: Cell, nodes: Nodes) -> tuple[Ball, Ball, Array, Array]:
         """Close the ports at the cell's centre. Return the loop, and `_delays` of those that vary."""
@@ -190,30 +189,31 @@ class Spectrum:
     def _reference(self, nodes: Nodes) -> tuple[Ball, Array]:
         """Return the loop around theta = 0, and what closes its varying dead times. All cells share them."""
         keys = list(zip(nodes.frequency.tolist(), nodes.width.tolist(), strict=True))
-        if new := [index for index, key in enumerate(keys) if key not in self._references]:
-            nodes, zero = Nodes(*(each[new] for each in nodes)), np.zeros(self.blocks.parameters)
-            delays, tail = self._delays(Cell(zero, zero), nodes)[0], np.isinf(nodes.width)
-            first = self._integrators(
-                np.where(tail, nodes.frequency, np.maximum(nodes.frequency - nodes.width, 0))
-            )
-            last = np.where(tail, -first, self._integrators(nodes.frequency + nodes.width))
-            states = np.array([(first + last) / 2, abs(first - last) / 2 + 16 * EPS * abs(first)])
-            states, real = (
-                states[:, :, None].repeat(self.order, axis=2),
-                np.zeros((len(new), len(self.blocks.owners))),
-            )
-            H = self.whole.closed(
-                Ball(
-                    np.hstack([states[0], real, delays.centre]),
-                    np.hstack([states[1].real, real, delays.radius * ~self._varying]),
-                )
-            )
-            rows, columns = (np.r_[self.places, self.size : count] for count in self.whole.centre.shape)
-            H = H[:, rows[:, None], columns]
-            found = zip(H.centre, H.radius, delays.centre[:, self._varying], strict=True)
-            self._references.update(zip((keys[index] for index in new), found, strict=True))
-        centre, radius, closed_by = map(np.array, zip(*map(self._references.__getitem__, keys), strict=True))
+        found = [self._references.get(key) for key in keys]
+        if new := [index for index, each in enumerate(found) if each is None]:
+            H, closed_by = self._closed_at_zero(Nodes(*(each[new] for each in nodes)))
+            self.solved += len(new)
+            if len(self._references) * H.centre[0].size > KEPT:
+                self._references.clear()
+            for index, *own in zip(new, H.centre, H.radius, closed_by, strict=True):
+                found[index] = self._references[keys[index]] = own
+        centre, radius, closed_by = map(np.array, zip(*found, strict=True))
         return Ball(centre, radius), closed_by
+
+    def _closed_at_zero(self, nodes: Nodes) -> tuple[Ball, Array]:
+        (frequency, width, *_), zero = nodes, np.zeros(self.blocks.parameters)
+        delays, tail = self._delays(Cell(zero, zero), nodes)[0], np.isinf(width)
+        # On a tail, 1 / s is anywhere in a disc around zero.
+        first = self._integrators(np.where(tail, frequency, np.maximum(frequency - width, 0)))[:, None]
+        last = np.where(tail[:, None], -first, self._integrators(frequency + width)[:, None])
+        states, real = np.ones(self.order), np.zeros((len(tail), len(self.blocks.owners)))
+        centres = np.hstack([states * (first + last) / 2, real, delays.centre])
+        reach = abs(first - last) / 2 + 16 * EPS * abs(first)
+        H = self.whole.closed(
+            Ball(centres, np.hstack([states * reach, real, delays.radius * ~self._varying]))
+        )
+        rows, columns = (np.r_[self._places, self.size : count] for count in self.whole.centre.shape)
+        return H[:, rows[:, None], columns], delays.centre[:, self._varying]
 
 
 def _largest_change(C: Ball, R: Ball, B: Ball) -> Array:

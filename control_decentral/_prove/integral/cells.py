@@ -16,12 +16,17 @@ from ..._check.integral.panels import Cell
 from ..._loop.condition import stable_region
 from ..._loop.lft import Lft
 from ..._measure.delayed_cost import Costliest, costliest
-from .panels import STRONG, UNBOUNDED, Part, Refiner, node_counts, smallest
+from .panels import STRONG, UNBOUNDED, Part, Refiner, node_counts, smallest, work_of
 
 #: The limit on the work, in the units of `Refiner.work`, and the work of one halving.
-WORK, HALVING = 1e7, 400
+WORK, HALVING = 1.6e7, 400
+#: The limit is this many times higher while there is no finite bound, and covers this many nodes at least.
+PATIENCE, FEWEST_NODES = 2, 1500
 #: The panels' widths may lose this share of the gap between the worst cost and the target.
 WIDTH_SHARE = 0.15
+#: However small that gap is, the first panels may lose this share of the cost. Later, the gap counts as at
+#: least the second share of what is left to gain.
+FIRST_LOSS, NEXT_GAP = 1e-3, 0.1
 #: A cell keeps those pieces of the cells around it that lose least, up to this share of all its losses.
 KEPT_SHARE = 0.15
 #: A parameter is worth halving if it has this share of the blame.
@@ -70,6 +75,11 @@ def search(
     return Outcome(tree.partition() if tree.bound < np.inf else None, tree.worst)
 
 
+def work_for(lft: Lft) -> float:
+    """Return the limit on the work, which is higher for a loop with hundreds of states."""
+    return max(WORK, work_of(FEWEST_NODES, lft.loop.X.shape[0] + max(lft.loop.D.shape)))
+
+
 def coupled_edges(integrator: Integrator) -> Array:
     """Return octaves from zero up to where the parameters' ports hardly feed back any more."""
     lft, whole = integrator.lft, Cell.whole(integrator.lft.blocks.parameters)
@@ -103,17 +113,23 @@ class _Tree:
         self.lft, self.worst, self._target, self._work = integrator.lft, worst, target, work
         self.refiner = Refiner(integrator, Cell.whole(len(worst.point)), pause)
         self.cells, self.halvings = self.refiner.cells, list[tuple[int, int]]()
-        pieces = [_first_piece(self.lft, worst.point, start)]
+        self.heap: list[_Leaf] = []
+        pieces, allowed = [_first_piece(self.lft, worst.point, start)], self.allowed
         if len(worst.point):
             # The panels that suit the worst plant are the start for all.
             at_worst = Refiner(integrator, Cell(worst.point, 0 * worst.point), pause)
-            ((_, ends, discs),) = (each.piece for each in at_worst.parts(0, pieces, self.allowed, work / 20))
-            pieces = [Piece(0, ends, np.where(discs == COARSE, COARSE, UNBOUNDED))]
-        self.heap = [self._leaf(0, self.refiner.parts(0, pieces, self.allowed, work / 4))]
+            allowed = max(allowed, FIRST_LOSS * worst.cost)
+            ((piece, *_),) = at_worst.parts(0, pieces, allowed, work / 4)
+            pieces = [Piece(0, piece.ends, np.where(piece.discs == COARSE, COARSE, UNBOUNDED))]
+        self.heap = [self._leaf(0, self.refiner.parts(0, pieces, allowed, work))]
 
     @property
     def bound(self) -> float:
         return -self.heap[0].rank * LEEWAY
+
+    @property
+    def most_work(self) -> float:
+        return self._work * (1 if self.bound < np.inf else PATIENCE)
 
     @property
     def target(self) -> float:
@@ -122,12 +138,13 @@ class _Tree:
     @property
     def allowed(self) -> float:
         """What the panels' widths may lose."""
-        return WIDTH_SHARE * (self.target - self.worst.cost)
+        left = self.bound - self.worst.cost if self.heap and self.bound < np.inf else 0.0
+        return WIDTH_SHARE * max(self.target - self.worst.cost, NEXT_GAP * left)
 
     def step(self) -> bool:
         """Improve the highest cell. Return False if the search is over."""
         leaf = self.heap[0]
-        if not self.worst.cost <= self.target < self.bound or self.refiner.work > self._work:
+        if not self.worst.cost <= self.target < self.bound or self.refiner.work > self.most_work:
             return False
         box, cells = self.cells[leaf.cell], self.cells
         blame = sum(each.blame / cells[each.piece.cell].radius for each in leaf.parts)
@@ -183,7 +200,7 @@ class _Tree:
         kept = smallest(losses, KEPT_SHARE * losses[losses < np.inf].sum(), counts)
         old = [each.piece for each, keep in zip(leaf.parts, kept, strict=True) if not keep]
         parts = [each for each, keep in zip(leaf.parts, kept, strict=True) if keep]
-        parts += self.refiner.parts(leaf.cell, old, self.allowed, self._work) if old else []
+        parts += self.refiner.parts(leaf.cell, old, self.allowed, self.most_work) if old else []
         renewed = self._leaf(leaf.cell, parts)
         return renewed if renewed.rank > -np.inf or leaf.rank == -np.inf else leaf._replace(stale=False)
 

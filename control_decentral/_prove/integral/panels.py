@@ -9,7 +9,7 @@ from ..._base.arrays import Array
 from ..._base.numerics import SMALLEST
 from ..._check.integral.bound import COARSE, Integrator, Piece
 from ..._check.integral.expansion import Quadratic
-from ..._check.integral.panels import ORDER, WIDE, Cell, nodes_of
+from ..._check.integral.panels import ORDER, Cell, nodes_of
 from ..._loop.response import responses
 
 #: In place of a disc's cell: a fine panel whose error has not been bounded yet.
@@ -19,9 +19,17 @@ WIDTH_SHARE = 0.1
 #: The panels that lose least, up to these shares in all, form pieces that the cell's parts can keep.
 MINOR_SHARES = 0.01, 0.06
 #: About this share of a node's third-degree terms is left in the sum over all nodes.
-UNCANCELLED = 0.1
+UNCANCELLED = 0.03
 #: Where the ports' loop gain is above this, a smaller cell helps a disc more than a narrower panel.
-STRONG = 0.55
+STRONG = 0.88
+#: Past `MANY` panels their widths may lose more in proportion, up to `LENIENT` times what is allowed.
+MANY, LENIENT = 200, 3
+#: A panel may be fine if the dead times turn by less than this over it.
+FINE_TURN = 1.1
+#: Where a node is sampled, as shares of its width. No period of a dead time fits all their gaps.
+SAMPLES = np.array([-0.72, 0.16, 0.56])
+#: A cell's panels times the entries of one node's expansion stay near or below this, to bound the memory.
+HELD = 2.5e5
 #: No panel is split below this share of its frequency, or more often than this on one cell.
 NARROWEST, ROUNDS = 1e-11, 80
 
@@ -36,7 +44,10 @@ class Part(NamedTuple):
 
 
 class _Panels(NamedTuple):
-    """Some panels, with their Gauss errors, and their losses by width (`blur`) and by each port (`blame`)."""
+    """Some panels, with their Gauss errors, and their losses by width (`blur`) and by each port (`blame`).
+
+    One is `unexpanded` if the cell is too large for its series. Its loop gain is NaN until it is needed.
+    """
 
     ends: Array
     discs: Array
@@ -44,6 +55,7 @@ class _Panels(NamedTuple):
     blur: Array
     blame: Array
     unexpanded: Array
+    gains: Array
 
     def pick(self, index: Array) -> "_Panels":
         return _Panels(*(each[index] for each in self))
@@ -54,6 +66,11 @@ def smallest(losses: Array, budget: float, gains: Array | float = 1.0) -> Array:
     order, marked = np.argsort(losses / gains, kind="stable"), np.zeros(len(losses), bool)
     marked[order] = np.cumsum(losses[order]) <= budget
     return marked & (losses < np.inf)
+
+
+def work_of(nodes: int, size: int) -> float:
+    """Return about the microseconds of one pass over some matrices."""
+    return 400 + int(nodes) * (8 + size**2 * (0.08 + size / 1000))
 
 
 def node_counts(discs: Array) -> Array:
@@ -68,6 +85,8 @@ class Refiner:
         self.integrator, self.cells, self.pause, self.work = integrator, [first], pause, 0.0
         self.lft = lft = integrator.lft
         self._spectrum = integrator.spectrum
+        ports, inputs = len(self._spectrum.owners), lft.loop.D.shape[1] - lft.blocks.size
+        self._most_panels = HELD / (ports * (ports + inputs) + 4)
         self._longest = max((each.time + abs(each.slope) for each in lft.blocks.delays), default=0.0)
         self._slopes = np.array([abs(each.slope) for each in lft.blocks.delays if each.owner >= 0])
 
@@ -78,9 +97,11 @@ class Refiner:
         for _ in range(ROUNDS):
             if panels.unexpanded.any():
                 break
-            budget = max(allowed, WIDTH_SHARE * panels.blame.sum())
+            budget = max(
+                allowed * np.clip(len(panels.ends) / MANY, 1, LENIENT), WIDTH_SHARE * panels.blame.sum()
+            )
             rough = self._rough(cell, panels, budget)
-            if not rough.any() or self.work > most_work:
+            if not rough.any() or self.work > most_work or len(panels.ends) > self._most_panels:
                 break
             new = self._expanded(cell, *self._split(panels.pick(rough)))
             panels = _Panels(*map(np.concatenate, zip(panels.pick(~rough), new, strict=True)))
@@ -93,14 +114,14 @@ class Refiner:
         return [self._part(cell, panels.pick(groups == each), allowed) for each in set(groups.tolist())]
 
     def _count(self, nodes: int, size: int, passes: float = 1.0) -> None:
-        self.work += passes * (400 + nodes * size**2 * (0.1 + size / 500))
+        self.work += passes * work_of(nodes, size)
 
     def _expanded(self, cell: int, ends: Array, discs: Array) -> _Panels:
-        step, known = self.integrator.batch, self._spectrum.known
+        step, solved = self.integrator.batch, self._spectrum.solved
         batches = [
             self._batch(cell, ends[k : k + step], discs[k : k + step]) for k in range(0, len(ends), step)
         ]
-        self._count(self._spectrum.known - known, len(self._spectrum.whole.centre), 0.5)
+        self._count(self._spectrum.solved - solved, len(self._spectrum.whole.centre), 0.5)
         return _Panels(*map(np.concatenate, zip(*batches, strict=True)))
 
     def _batch(self, cell: int, ends: Array, discs: Array) -> _Panels:
@@ -108,14 +129,17 @@ class Refiner:
         box, fine = self.cells[cell], discs != COARSE
         nodes, response, expansion = self.integrator.expand(box, ends, fine)
         largest, k = response.H.largest, response.wide.shape[1]
-        self._count(*largest.shape[:2], 2.0)
+        self._count(*largest.shape[:2], 2.5)
 
         # At the cell's centre, a node loses what its bound is above the true density.
         at_centre, blur = nodes.weight * (largest[:, k:, k:] ** 2).sum(axis=(1, 2)), np.zeros(len(largest))
         vague = ~fine[nodes.panel] | response.wide.any(axis=1)
         if vague.any():
-            true = (abs(responses(self.lft, box.centre, nodes.frequency[vague])) ** 2).sum(axis=(1, 2))
-            blur[vague] = abs(at_centre[vague] - nodes.weight[vague] * true)
+            middle, width = nodes.frequency[vague, None], nodes.width[vague, None]
+            samples = middle + SAMPLES * np.where(np.isinf(width), middle / 2, width)
+            densities = (abs(responses(self.lft, box.centre, samples)) ** 2).sum(axis=(2, 3))
+            true = nodes.weight[vague] * (densities * (samples / middle) ** 2).mean(axis=1)
+            blur[vague] = abs(at_centre[vague] - true)
         reach = np.linalg.norm(largest[:, k:, :k], axis=1) * np.linalg.norm(largest[:, :k, k:], axis=2)
         away = np.maximum(expansion.value + expansion.errors - at_centre, 0)
         blame = expansion.rest + UNCANCELLED * expansion.cubic[:, None] * _shares(expansion.rest)
@@ -128,33 +152,41 @@ class Refiner:
         blame = np.where(failed[:, None], 0, np.add.reduceat(blame, starts))
         errors, bounded = np.full(len(ends), np.inf), discs != UNBOUNDED
         errors[bounded] = self.integrator.gauss_errors(self.cells, ends[bounded], discs[bounded], self.pause)
-        return _Panels(ends, discs.copy(), errors, blur, blame, failed & fine & bool(box.radius.any()))
+        return _Panels(
+            ends,
+            discs.copy(),
+            errors,
+            blur,
+            blame,
+            failed & fine & bool(box.radius.any()),
+            np.full(len(ends), np.nan),
+        )
 
     def _rough(self, cell: int, panels: _Panels, budget: float) -> Array:
         """Bound the larger Gauss errors on this cell, in place. Mark the panels that are still too wide."""
-        for _ in range(2):
-            if (losses := panels.errors + panels.blur).sum() <= budget:
-                return np.zeros(len(losses), bool)
+        (low, high), fine = panels.ends.T, panels.discs != COARSE
+        hopeless = low >= (1 - NARROWEST) * high
+        while (losses := np.where(hopeless, 0, panels.errors + panels.blur)).sum() > budget:
             rough = ~smallest(losses, budget / 2)
-            stale = rough & (panels.discs != COARSE) & (panels.discs != cell)
-            if stale.any():
-                panels.discs[stale] = cell
-                panels.errors[stale] = self.integrator.gauss_errors(
-                    self.cells, panels.ends[stale], panels.discs[stale], self.pause
-                )
-                self._count(stale.sum(), len(self._spectrum.whole.centre), 3.0)
-        low, high = panels.ends.T
-        rough &= ~stale & (low < (1 - NARROWEST) * high)
-        # A coarse panel's failure may be the cell's fault too.
-        doubtful = rough & ((panels.discs != COARSE) | np.isinf(panels.blur))
-        if doubtful.any() and self.cells[cell].radius.any():
-            rough[doubtful] = ~(self.loop_gains(cell, _middles(panels.ends[doubtful]))[0] > STRONG)
-        return rough
+            # A disc's size, and a coarse panel's failure, may be the cell's fault.
+            doubtful = rough & (fine | np.isinf(panels.blur)) & np.isnan(panels.gains)
+            if doubtful.any() and self.cells[cell].radius.any():
+                panels.gains[doubtful] = self.loop_gains(cell, _middles(panels.ends[doubtful]))[0]
+            strong = rough & (panels.gains > STRONG)
+            stale = rough & fine & (panels.discs != cell) & ~(strong & np.isinf(panels.errors))
+            if not stale.any():
+                return rough & ~strong
+            panels.discs[stale] = cell
+            panels.errors[stale] = self.integrator.gauss_errors(
+                self.cells, panels.ends[stale], panels.discs[stale], self.pause
+            )
+            self._count(stale.sum(), len(self._spectrum.whole.centre), 3.0)
+        return np.zeros(len(low), bool)
 
     def _split(self, panels: _Panels) -> tuple[Array, Array]:
         """Halve panels. A coarse one over which the dead times turn little becomes fine instead."""
         (low, high), coarse = panels.ends.T, panels.discs == COARSE
-        turned = coarse & (high <= 2 * low) & ((high - low) * self._longest < WIDE)
+        turned = coarse & (high <= 2 * low) & ((high - low) * self._longest < FINE_TURN)
         middle = np.where(np.isinf(high), 4 * low, np.where(low > 0, np.sqrt(low) * np.sqrt(high), high / 2))
         halves = np.column_stack([low, middle, middle, high])[~turned].reshape(-1, 2)
         discs = np.where(coarse, COARSE, UNBOUNDED)[~turned].repeat(2)

@@ -19,7 +19,7 @@ from ..frequency.intervals import prove
 from ..frequency.prover import MOST_ROWS, NUMBERS, PREFERRED_ROWS
 from ..prover import Finding, Request
 from .bands import bands_over
-from .cells import WORK, coupled_edges, search
+from .cells import coupled_edges, search, work_for
 
 #: The bound aims at this share above the worst cost: with up to a `DOZEN` parameters, and with more.
 GOAL, MANY_GOAL, DOZEN = 0.01, 0.05, 12
@@ -27,8 +27,8 @@ GOAL, MANY_GOAL, DOZEN = 0.01, 0.05, 12
 MOST_PORTS = 40
 #: The search leaves this share of the time for the check.
 CHECK_SHARE = 0.3
-#: The search keeps at most this many bytes for each unit of its work.
-BYTES_PER_WORK = 60
+#: The full search stays within this many bytes. Under a lower limit it does less work.
+MEMORY = 5e8
 #: Peak gains are tried where the cells end above this multiple of the worst cost.
 LOOSE = 4.0
 
@@ -104,7 +104,8 @@ def _integral(
     integrator: Integrator, stability: Tiling, worst: Costliest, target: Callable[[float], float], run: Run
 ) -> tuple[Integral | None, Costliest]:
     """Return the best integral that the work allows, if any, and the costliest plant that was met."""
-    lft, work = integrator.lft, min(WORK, run.settings.memory_limit / BYTES_PER_WORK)
+    lft = integrator.lft
+    work = work_for(lft) * min(1.0, run.settings.memory_limit / MEMORY)
     partition, worst = search(integrator, worst, target, run.remaining, work)
     integral = partition and Integral(stability, (), partition)
     is_good = partition and partition.bound <= max(LOOSE * worst.cost, target(worst.cost))
