@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from .._base.arrays import Array, to_dense
-from .._check.definite import EPS
+from .._base.numerics import EPS
 from .._check.witness import (
     has_growing_mode,
     has_pole_outside,
@@ -21,7 +21,7 @@ from .._loop.channels import COST, Channel, Outage
 from .._loop.closing import Closing
 from .._loop.condition import Condition, PeakGain, stability_condition
 from .._loop.feedback import Feedback, Loop
-from .._measure.exact import DOUBLING_ORDER, exact_cost, is_surely_unstable, units_of
+from .._measure.exact import DOUBLING_ORDER, DOUBTFUL, exact_cost, units_of
 from .._measure.gains import GainMeter
 from .._measure.regions import Place, Region, loops_over
 from .._measure.responses import resolvent_points
@@ -212,20 +212,26 @@ def _split(loop: Loop, terms: Loop, discrete: bool) -> tuple[Loop, Loop]:
 
 
 def _is_unstable_part(loop: Loop, terms: Loop, discrete: bool, pause: Callable[[], object]) -> bool:
-    if loop.X.shape[0] > 2 and not sparse.issparse(loop.X):
-        loop, terms = _split(loop, terms, discrete)
-    if not is_surely_unstable(loop, discrete, terms.X, pause):
-        return False
     # The smallest parts can be known to have a pole on the boundary, which no allowance would leave there.
-    if (order := loop.X.shape[0]) <= 2:
+    if (order := loop.X.shape[0]) == 1:
+        return bool(_is_unstable(loop.X.diagonal(), discrete)[0])
+    if order == 2 and not (discrete or loop.X.diagonal().any()):
         return True
+    if order > 2 and not sparse.issparse(loop.X):
+        loop, terms = _split(loop, terms, discrete)
     units = units_of(terms)
     X, sizes = (each.in_units(units.states).X for each in (loop, terms))
-    rate = float(np.exp(np.log(units.rates).mean()))
-    if sparse.issparse(X) and order >= DOUBLING_ORDER and has_growing_mode(X, sizes, discrete, rate):
-        return True
-    if sparse.issparse(X) and order > DENSE_ORDER:
-        return False
+    if sparse.issparse(X) and order >= DOUBLING_ORDER:
+        if has_growing_mode(X, sizes, discrete, float(np.exp(np.log(units.rates).mean()))):
+            return True
+        # A Schur form is slow, and futile if the loop is stable once its poles are moved a little way in.
+        shift = DOUBTFUL * units.rates.max()
+        moved = (loop.X - shift * sparse.eye_array(order)) / (1 + discrete * shift)
+        if (
+            order > DENSE_ORDER
+            or exact_cost(Loop(moved, loop.B, loop.C, 0 * loop.D), discrete, pause) < np.inf
+        ):
+            return False
     pause()
     is_outside = partial(_is_unstable, discrete=discrete)
     return has_pole_outside(to_dense(X), to_dense(sizes), stability_condition(discrete), discrete, is_outside)

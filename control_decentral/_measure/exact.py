@@ -3,10 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-import scipy.linalg
 from scipy import sparse
-from scipy.linalg import lapack
-from scipy.sparse.csgraph import connected_components
 
 from .._base.arrays import Array, Matrix, nonzeros, plus_transpose, scaled, to_dense
 from .._base.lyapunov import Lyapunov, change
@@ -25,8 +22,6 @@ DOUBTFUL = 1e-6
 DOUBLING_ORDER, SCHUR_ORDER = 400, 1000
 #: The doubling ends at this residual. Every state gets the second noise, so that no unstable mode is missed.
 RESIDUAL, FAINT = 1e-16, 1e-14
-#: Rounding is taken to move even a multiple pole by less than this share of the loop's size.
-MULTIPLE = 1e-3
 
 
 def units_of(sizes: Loop) -> Balance:
@@ -49,9 +44,9 @@ def exact_cost(
         if cost < np.inf or loop.X.shape[0] > SCHUR_ORDER:
             return cost
     given = loop.in_units(units.states).map(to_dense)
-    sizes = _sizes(
-        given.X, discrete, None if terms is None else scaled(terms, 1 / units.states, units.states)
-    )
+    # A sampled A was rounded before I was taken off.
+    sizes = abs(given.X) if terms is None else to_dense(scaled(terms, 1 / units.states, units.states))
+    sizes = sizes + discrete * np.eye(len(sizes))
     loop, (sizes, *_) = unstiffened(given, given.map(abs)._replace(X=sizes))
     (X, B, C, D), rates = loop, units.rates if loop is given else moduli(loop.X)
     equations = Lyapunov(X, discrete)
@@ -86,39 +81,6 @@ def _by_doubling(loop: Loop, rates: Array, discrete: bool, pause: Callable[[], o
     except UnstableError:
         return np.inf
     return level * max(float((C * (C @ W)).sum()), 0.0) + float((D * D).sum())
-
-
-def is_surely_unstable(loop: Loop, discrete: bool, terms: Matrix, pause: Callable[[], object]) -> bool:
-    """Whether a loop has a pole that is not stable, whatever rounding has done to its entries and poles."""
-    if not np.isfinite(abs(loop.X).sum()):
-        return True
-    if sparse.issparse(loop.X) and loop.X.shape[0] >= DOUBLING_ORDER:
-        # It is if the loop stays unstable when all its poles are moved a little way in.
-        units = units_of(loop.map(abs))
-        X, B, C, D = loop.in_units(units.states)
-        shift = DOUBTFUL * units.rates.max()
-        X = (X - shift * sparse.eye_array(X.shape[0])) / (1 + discrete * shift)
-        return _by_doubling(Loop(X, B, C, 0 * D), units.rates, discrete, pause) == np.inf
-    X = to_dense(loop.X)
-    pause()
-    # The poles are those of the parts that feed back to themselves, each with an error of its own size.
-    (count, parts), sizes = connected_components(X != 0, connection="strong"), _sizes(X, discrete, terms)
-    for members in (np.flatnonzero(parts == part) for part in range(count)):
-        block, _, _, t, _ = lapack.dgebal(X[np.ix_(members, members)], scale=1, permute=0)
-        poles, left, right = scipy.linalg.eig(block, left=True)
-        error = 8 * len(block) * EPS * np.linalg.norm(scaled(sizes[np.ix_(members, members)], 1 / t, t), 1)
-        errors = np.minimum(
-            error / abs((left.conj() * right).sum(axis=0)), error + MULTIPLE * abs(poles).max()
-        )
-        is_exact = len(block) == 1 or (not discrete and len(block) == 2 and not block.diagonal().any())
-        if (poles.real + discrete * abs(poles) ** 2 / 2 >= (0 if is_exact else errors)).any():
-            return True
-    return False
-
-
-def _sizes(X: Array, discrete: bool, terms: Matrix | None) -> Array:
-    """Return the sizes that X's rounding is relative to. A sampled A was rounded before I was taken off."""
-    return (abs(X) if terms is None else to_dense(terms)) + discrete * np.eye(len(X))
 
 
 def _is_stable(X: Array, sizes: Array, equations: Lyapunov, rates: Array, discrete: bool) -> bool:
