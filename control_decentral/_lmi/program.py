@@ -32,7 +32,6 @@ from ..conic import ConicProblem, Constraint, NonnegativeCone, PSDCone, Settings
 from ..conic._normal import GRAM_COPIES, ROW_COPIES
 from ..conic._problem import stored_matrix
 from ..operators import SparsitySelector
-from ..operators._blocks import DiagonalBlocks
 from ..operators._columns import WithColumn
 from ..operators._packing import Packing, batches_by_size
 from ..operators._restricted import RestrictedLyapunov
@@ -178,7 +177,7 @@ class CommonProgram:
         if (substitution := self._widened(unknowns - self.packing.size)) is not None:
             cost, conditions = cost @ substitution, [_substituted(each, substitution) for each in conditions]
         blocks = [
-            Constraint(DiagonalBlocks(self._kept, batch, len(cost)), PSDCone(*batch.shape[::-1]))
+            _definite_blocks(self._kept, batch, len(cost))
             for batch in self._cones
             if len(batch) and not self._as_published
         ]
@@ -359,6 +358,14 @@ class CommonProgram:
         floats = GRAM_COPIES * unknowns**2 + vertices * sum(ROW_COPIES * r**2 + 8 * r * order for r in rows)
         what = f"The design for {n} states, with {unknowns:.0f} unknowns in its structure,"
         require_memory(floats + 12 * order**2, self._settings.memory_limit, what)
+
+
+def _definite_blocks(packing: Packing, indices: Array, unknowns: int) -> Constraint:
+    """Keep the principal blocks at `indices`, shaped (count, size), positive semidefinite."""
+    columns = packing.position(indices[:, :, None], indices[:, None, :]).ravel()
+    entries = packing.values[columns], columns, np.arange(len(columns) + 1)
+    picks = sparse.csr_array(entries, (len(columns), unknowns))
+    return Constraint(pylops.MatrixMult(picks), PSDCone(*indices.shape[::-1]))
 
 
 def _substituted(constraint: Constraint, substitution: Matrix) -> Constraint:

@@ -68,7 +68,7 @@ def _cholesky(matrix: Array, check_time: Callable[[], None]) -> tuple[Array, int
     return L, failed
 
 
-class Band:
+class BandLayout:
     """The layout of a banded factor: `width` numbers for each column, from the diagonal down."""
 
     workspace = 0
@@ -126,9 +126,9 @@ class SparseFactorization:
         return solve
 
 
-def _best_layout(places: list[Array], unknowns: int, budget: Budget) -> Band | Multifrontal:
+def _best_layout(places: list[Array], unknowns: int, budget: Budget) -> BandLayout | Multifrontal:
     groups = Groups(places, unknowns)
-    band = Band(groups.band_order(), places)
+    band = BandLayout(groups.band_order(), places)
     band_cost = band.size * (BAND_SLOWNESS * band.width + FACTOR_ENTRY_COST)
     if band_cost <= SEARCH_COST * len(groups.sizes):
         return band

@@ -65,14 +65,14 @@ def gram_terms(member: Member, row_scale: Array, budget: Budget) -> list[Term]:
     if is_structured(member):
         block_scale = row_scale[:: order**2, None, None]
 
-        def structured(frame: Any) -> Array | LocalGram:
+        def structured(frame: Any) -> Array:
             return operator.weighted_gram(block_scale * (frame.P.mT @ frame.P))
 
-        return [Term(structured, getattr(operator, "gram_unknowns", None))]
+        return [Term(structured, None)]
     if not sparse.issparse(stored_matrix(operator)):
         budget.require(4.0 * operator.shape[0] * operator.shape[1])
     matrix = as_matrix(operator)
-    if count > 1 and type(cone) is not SecondOrderCone:
+    if cone.size > 1 and type(cone) is not SecondOrderCone:
         if not sparse.issparse(matrix) and np.count_nonzero(matrix) < 0.05 * matrix.size:
             matrix = to_sparse(matrix)
         if sparse.issparse(matrix):

@@ -1,6 +1,6 @@
 """The Gram matrix of a sparse operator into many small cones: one small dense matrix for each cone."""
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +15,9 @@ BATCH = 60_000
 INDEX_COPIES = 1.5
 #: Blocks that touch no more unknowns than this always count as local.
 FEW_UNKNOWNS = 64
+#: A block's work grows with the square of its pairs of rows. With more than this many for each unknown of
+#: the problem, transforming each unknown's matrix takes less memory.
+PAIRS_AN_UNKNOWN = 2
 
 
 class LocalGram(NamedTuple):
@@ -55,37 +58,16 @@ class PairBatch:
         return LocalGram(self.unknowns, values.reshape(count, width, width))
 
 
-class ImageBatch:
-    """The same for blocks whose unknowns are few, or fill them. `basis` is (count, width, order, order)."""
-
-    def __init__(self, blocks: Array, unknowns: Array, basis: Array) -> None:
-        self.unknowns, self._blocks, self._basis = unknowns, blocks, basis
-
-    def __call__(self, frame: Any) -> LocalGram:
-        """Return the inner products of the matrices P B P'."""
-        count, width, order, _ = self._basis.shape
-        if isinstance(frame, Congruence):
-            # Each B is symmetric, so P B P' = (B P')' P', and all of a block's B go through one product.
-            right = frame.P[self._blocks].mT
-            half = (self._basis.reshape(count, -1, order) @ right).reshape(self._basis.shape)
-            images = (half.mT.reshape(count, -1, order) @ right).reshape(count, width, -1)
-        else:
-            images = frame.scale * self._basis.reshape(count, width, -1)
-        return LocalGram(self.unknowns, images @ images.mT)
-
-
-LocalBatch: TypeAlias = PairBatch | ImageBatch
-
-
-def local_batches(matrix: Matrix, count: int, order: int, budget: Budget) -> list[LocalBatch] | None:
-    """Split a sparse map into `count` symmetric matrices; None if each touches too many unknowns."""
+def local_batches(matrix: Matrix, count: int, order: int, budget: Budget) -> list[PairBatch] | None:
+    """Split a sparse map into `count` symmetric matrices; None if a dense Gram matrix is the quicker."""
     entries, d, pairs = matrix.tocoo(), matrix.shape[1], order * (order + 1) // 2
     block, i, j = np.unravel_index(entries.row, (count, order, order))
     keys, key = np.unique(block * d + entries.col, return_inverse=True)
     owner, unknown = np.divmod(keys, d)
     widths = np.bincount(owner, minlength=count)
     squares, widest = float(widths @ widths), int(widths.max())
-    if squares > 4 * d * (d + matrix.shape[0]) and widest > FEW_UNKNOWNS:
+    is_wide = squares > 4 * d * (d + matrix.shape[0]) and widest > FEW_UNKNOWNS
+    if is_wide or pairs > PAIRS_AN_UNKNOWN * d:
         return None
     budget.take(INDEX_COPIES * squares)
     pair = np.zeros((order, order), np.int64)
@@ -103,28 +85,13 @@ def local_batches(matrix: Matrix, count: int, order: int, budget: Budget) -> lis
     return batches
 
 
-def _batch(blocks: Array, unknowns: Array, rows: Matrix, order: int, budget: Budget) -> LocalBatch:
-    """Return the quicker kind of batch. `rows` holds the coefficients of each block's unknowns."""
+def _batch(blocks: Array, unknowns: Array, rows: Matrix, order: int, budget: Budget) -> PairBatch:
+    """Lay out `rows`, which holds the coefficients of each block's unknowns, along a diagonal."""
     (count, width), pairs = unknowns.shape, rows.shape[1]
-    if _pairs_are_quicker(order, width, rows.nnz / count):
-        budget.require(4.0 * count * max(pairs, width) ** 2)
-        shifts = np.repeat(np.arange(count * width) // width * pairs, np.diff(rows.indptr))
-        basis = sparse.csr_array(
-            (rows.data, rows.indices + shifts, rows.indptr), (count * width, count * pairs)
-        )
-        return PairBatch(blocks, unknowns, basis, order)
-    budget.require(4.0 * count * width * (order**2 + width))
-    budget.take(count * width * order**2)
-    upper = np.zeros((count, width, order, order))
-    upper[..., *np.triu_indices(order)] = rows.toarray().reshape(count, width, pairs)
-    return ImageBatch(blocks, unknowns, upper + upper.mT)
-
-
-def _pairs_are_quicker(order: int, width: int, entries: float) -> bool:
-    """Compare rough times for one block, in nanoseconds."""
-    pairs = order * (order + 1) / 2
-    by_pairs = 3 * pairs**2 + entries * (pairs + width) / 2
-    return by_pairs < width * order**2 * (4 + order / 8 + width / 30)
+    budget.require(4.0 * count * max(pairs, width) ** 2)
+    shifts = np.repeat(np.arange(count * width) // width * pairs, np.diff(rows.indptr))
+    basis = sparse.csr_array((rows.data, rows.indices + shifts, rows.indptr), (count * width, count * pairs))
+    return PairBatch(blocks, unknowns, basis, order)
 
 
 def _similar(widths: Array, pairs: int) -> list[Array]:

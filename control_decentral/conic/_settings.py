@@ -10,7 +10,7 @@ from ._cones import positive_integer
 GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
-class Tuning(NamedTuple):
+class MethodSettings(NamedTuple):
     """The settings with the method's defaults filled in."""
 
     tol: float
@@ -32,7 +32,7 @@ _DEFAULTS = {
 class Settings:
     """Options of the conic solver.
 
-    Tuning
+    Parameters
     ----------
     method : {"auto", "sgs", "sweep", "interior"}
         ``"sgs"`` is the accelerated sGS-ALM, ``"sweep"`` the algorithm of Ma et al. as published, and
@@ -94,10 +94,10 @@ def checked_settings(settings: object) -> Settings:
     return settings
 
 
-def parameters(settings: Settings) -> Tuning:
+def parameters(settings: Settings) -> MethodSettings:
     """Fill in the method's defaults."""
     iterations, sigma, tau = _DEFAULTS[settings.method]
-    return Tuning(
+    return MethodSettings(
         settings.tol, settings.max_iterations or iterations, settings.sigma or sigma, settings.tau or tau
     )
 

@@ -10,17 +10,14 @@ For one (i, j) and one diagonal block of W, that sum is a matrix product. So a v
 """
 
 import numpy as np
-from scipy import sparse
 
 from .._base.arrays import Array
 from ._packing import Packing
 
 #: Numbers in one batch of work, which should fit the processor's cache.
 BATCH = 60_000
-#: Numbers of H that are held at once; with sparse factors, at least this many copies of the weights.
-VERTEX_BATCH, WEIGHT_COPIES = 4_000_000, 10
-#: The factors are held as sparse matrices from this many rows on, if at most this share is not zero.
-SPARSE_ROWS, SPARSE_SHARE = 100, 0.03
+#: Numbers of H that are held at once.
+VERTEX_BATCH = 4_000_000
 
 
 class StructuredGram:
@@ -35,10 +32,6 @@ class StructuredGram:
         rank[order] = np.arange(len(order))
         factors = np.concatenate([U, T], axis=2).reshape(count, rows, -1, p)[..., order]
         self._factors = np.ascontiguousarray(factors.transpose(0, 2, 1, 3))
-        #: For each vertex: the factors' transposes, one above the other.
-        self._sparse: list[sparse.csr_array] = []
-        if rows >= SPARSE_ROWS and np.count_nonzero(factors) <= SPARSE_SHARE * factors.size:
-            self._sparse = [sparse.csr_array(each.reshape(rows, -1).T) for each in factors]
         self._i, self._j = rank[packing.rows], rank[packing.columns]
         self._batches, start = [], 0
         for blocks in packing.blocks:
@@ -52,27 +45,17 @@ class StructuredGram:
     def __call__(self, M: Array) -> Array:
         """Return the Gram matrix for the weights M, shaped (vertices, rows, rows)."""
         count, factors, _, p = self._factors.shape
-        room = max(VERTEX_BATCH, WEIGHT_COPIES * M.size if self._sparse else 0)
-        gram, step = np.zeros((len(self._i),) * 2), max(1, room // (factors * p) ** 2)
+        gram, step = np.zeros((len(self._i),) * 2), max(1, VERTEX_BATCH // (factors * p) ** 2)
         for start in range(0, count, step):
-            self._add(gram, self._products(M, slice(start, start + step)))
+            own, weights = self._factors[start : start + step], M[start : start + step]
+            H = own.mT[:, :, None] @ (weights[:, None] @ own)[:, None]
+            self._add(gram, H.transpose(3, 0, 1, 2, 4))
         gram *= 2 * self._weights
         gram *= self._weights[:, None]
         return gram
 
-    def _products(self, M: Array, vertices: slice) -> Array:
-        """Return H at some vertices, shaped (i, vertex, a, b, k)."""
-        factors, M = self._factors[vertices], M[vertices]
-        if not self._sparse:
-            H = factors.mT[:, :, None] @ (M[:, None] @ factors)[:, None]
-            return H.transpose(3, 0, 1, 2, 4)
-        count, terms, _, p = factors.shape
-        H = np.empty((p, count, terms, terms, p))
-        for index, (stacked, weight) in enumerate(zip(self._sparse[vertices], M, strict=True)):
-            H[:, index] = (stacked @ (stacked @ weight).T).reshape(terms, p, terms, p).swapaxes(0, 1)
-        return H
-
     def _add(self, gram: Array, H: Array) -> None:
+        """Add the share of some vertices. H is shaped (i, vertex, a, b, k)."""
         p, half = len(H), H.shape[2] // 2
         # The sum runs over (vertex, a, b), and `partners` holds the places of (vertex, a*, b*).
         partners = np.roll(np.arange(H[0, ..., 0].size).reshape(H.shape[1:4]), (half, half), (1, 2)).ravel()

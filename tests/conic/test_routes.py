@@ -18,7 +18,7 @@ from control_decentral.conic import (
     ZeroCone,
     solve,
 )
-from control_decentral.conic._factor import Band
+from control_decentral.conic._factor import BandLayout
 from control_decentral.conic._multifrontal import Multifrontal
 
 N = 600
@@ -29,7 +29,7 @@ def routes(monkeypatch):
     """The sparse factorizations that ran."""
     used = set()
     monkeypatch.setattr("control_decentral.conic._factor.SEARCH_COST", 0)
-    for layout in Band, Multifrontal:
+    for layout in BandLayout, Multifrontal:
 
         def spy(self, *args, original=layout.factor):
             used.add(type(self))
@@ -46,7 +46,7 @@ def tree(children):
 
 
 @pytest.mark.parametrize("method", ["sgs", "interior"])
-@pytest.mark.parametrize(("children", "route"), [(1, Band), (8, Multifrontal)])
+@pytest.mark.parametrize(("children", "route"), [(1, BandLayout), (8, Multifrontal)])
 def test_sparse_linear_programs(routes, method, children, route):
     edges, identity = tree(children), sparse.eye_array(N)
     G, equations = sparse.vstack([edges, -edges, identity, -identity], format="coo"), edges[::20]
@@ -77,7 +77,7 @@ def test_a_chain_of_small_matrices(routes, method):
     problem, optimum = around(rng.standard_normal(322), [G], cones, slacks, multipliers)
     solution = solve(problem, Settings(method))
     verify(problem, solution)
-    assert routes == {Band}
+    assert routes == {BandLayout}
     assert solution.objective == pytest.approx(optimum, rel=1e-4)
 
 

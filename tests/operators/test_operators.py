@@ -8,9 +8,7 @@ from scipy.linalg import solve_continuous_lyapunov, solve_discrete_lyapunov
 from scipy.sparse.linalg import aslinearoperator
 
 from control_decentral.conic import ConicProblem, Constraint, PSDCone, Settings, solve
-from control_decentral.conic._local import LocalGram
 from control_decentral.operators import SparsitySelector, VertexLyapunov
-from control_decentral.operators._blocks import DiagonalBlocks
 from control_decentral.operators._columns import WithColumn
 from control_decentral.operators._packing import Packing, batches_by_size
 from control_decentral.operators._restricted import RestrictedLyapunov
@@ -44,7 +42,6 @@ def family(seed, vertices, n, m, discrete):
         "grouped": L @ Embedding(grouped),
         "terms": RestrictedLyapunov(terms, padded),
         "column": WithColumn(terms, padded, padded.size - 1, symmetric(rng, n + 1)),
-        "blocks": DiagonalBlocks(grouped, batches[-1], grouped.size),
         "selector": S,
         "embedding": S.H,
         "projector": S.H @ S,
@@ -82,23 +79,18 @@ def test_blockwise_products_equal_the_composition(share, plant):
         np.testing.assert_allclose(G.rmatvec(y), G.rmatmat(y[:, None])[:, 0], atol=1e-9)
 
 
-@pytest.mark.parametrize(("batch", "share"), [(1, 0), (10**6, 0), (1, 1)])
-@pytest.mark.parametrize("name", ["vertices", "restricted", "grouped", "terms", "column", "blocks"])
+@pytest.mark.parametrize("batch", [1, 10**6])
+@pytest.mark.parametrize("name", ["vertices", "restricted", "grouped", "terms", "column"])
 @settings(max_examples=12)
 @given(plant=plants)
-def test_weighted_gram_matches_probing(name, batch, share, plant):
+def test_weighted_gram_matches_probing(name, batch, plant):
     operator = family(*plant)[name]
     M, d = symmetric(np.random.default_rng(plant[0]), *operator.dimsd[:2]), operator.shape[1]
     images = np.array([operator.matvec(x).reshape(operator.dimsd) for x in np.eye(d)])
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("control_decentral.operators._gram.BATCH", batch)
         patch.setattr("control_decentral.operators._gram.VERTEX_BATCH", batch)
-        patch.setattr("control_decentral.operators._gram.SPARSE_ROWS", 0)
-        patch.setattr("control_decentral.operators._gram.SPARSE_SHARE", share)
         gram = operator.weighted_gram(M)
-    if isinstance(gram, LocalGram):
-        (unknowns, values), gram = gram, np.zeros((d, d))
-        np.add.at(gram, (unknowns[:, :, None], unknowns[:, None, :]), values)
     np.testing.assert_allclose(gram, images.reshape(d, -1) @ (M @ images @ M).reshape(d, -1).T, atol=1e-9)
 
 
@@ -122,13 +114,9 @@ def test_selector_picks_the_upper_entries(form):
     assert pylops.utils.dottest(S, rtol=1e-9, atol=1e-12)
 
 
-def test_blocks_and_columns_hold_what_they_say():
+def test_a_column_adds_a_multiple_of_its_matrix():
     rng, indices = np.random.default_rng(0), np.array([[0, 3], [4, 1]])
     S, x = Packing.of_blocks(6, [indices, np.array([[2], [5]])]), rng.standard_normal(8)
-    W = S.matrix(x)
-    np.testing.assert_allclose(
-        DiagonalBlocks(S, indices, len(x)) @ x, [W[np.ix_(block, block)] for block in indices]
-    )
     terms = Terms([tuple(rng.standard_normal((2, 5, 6)) * (np.arange(6) < 5))])
     G = RestrictedLyapunov(terms, S)
     np.testing.assert_allclose(WithColumn(terms, S, 7, np.eye(5)) @ x, G @ x + x[7] * np.eye(5))
@@ -142,7 +130,7 @@ def test_the_structured_route_solves_a_lyapunov_equation(method, discrete):
     S = SparsitySelector(np.ones((n, n)))
     constraints = [
         Constraint(VertexLyapunov(A, np.zeros((n, 0)), discrete) @ S.H, PSDCone(n), -np.eye(n)),
-        Constraint(DiagonalBlocks(S.H.packing, np.arange(n)[None], S.shape[0]), PSDCone(n)),
+        Constraint(S.H, PSDCone(n)),
     ]
     problem = ConicProblem(S @ np.eye(n), constraints)
     gramian = solve_discrete_lyapunov(A, np.eye(n)) if discrete else solve_continuous_lyapunov(A, -np.eye(n))
