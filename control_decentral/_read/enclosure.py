@@ -1,6 +1,7 @@
 """Any set of plants as models, which can take a controller's dead times and derivatives as further blocks."""
 
 from collections.abc import Sequence
+from functools import reduce
 from itertools import pairwise, product
 from math import comb
 from typing import Any, NamedTuple
@@ -42,12 +43,13 @@ def members_of(problem: Problem) -> list[Member]:
         parts = zip(names, plants.parts, problem.models, problem.systems, strict=False)
         return [
             Member(name, part, model)
-            if isinstance(part, ModelSet)
+            if model and isinstance(part, ModelSet)
             else _member(name, _sum(part), system, problem)
             for name, part, model, system in parts
         ]
     cover = [each for each in pieces(plants) if not isinstance(each, Patch) or each.degrees]
-    sums = {NOMINAL: ([(ex.constant(1.0), plants.nominal)], [])} | {
+    sums: dict[str, _Sum] = {NOMINAL: ([(ex.constant(1.0), plants.nominal)], [])}
+    sums |= {
         f"piece {k + 1} of the cover": _of_patch(each, problem.family.names)
         if isinstance(each, Patch)
         else _sum(each)
@@ -76,24 +78,22 @@ def _sum(part: Any) -> _Sum:
     others = [k for k, name in enumerate(part.names) if name != NOMINAL] if part.count > 1 else []
     parameters = [Parameter(_TOWARDS + part.names[k], 0.0, 0.0, 1.0, 0.5, 0.5) for k in others]
     vertices = [nominal, *(part.take(np.array([k])).pick(0) for k in others)]
-    terms = [(one, nominal)]
+    terms: list[tuple[ex.Node, Plant]] = [(one, nominal)]
     for parameter, (before, after) in zip(parameters, pairwise(vertices), strict=True):
         terms.append(
             (ex.multiplied(terms[-1][0], _symbol(parameter)), Plant(*map(np.subtract, after, before)))
         )
-    return terms, parameters  # type: ignore[return-value]
+    return terms, parameters
 
 
 def _of_patch(patch: Patch, names: Sequence[str]) -> _Sum:
     """Return a patch's polynomial in monomials, and a further parameter for the slack of each entry."""
-    moving, nominal = np.flatnonzero(patch.degrees), patch.nominal.in_form(False)
+    moving, nominal = np.flatnonzero(patch.degrees).tolist(), patch.nominal.in_form(False)
     parameters = [Parameter(f"share of {names[k]}", 0.0, -1.0, 1.0, 0.0, 1.0) for k in moving]
     degrees, zero = [patch.degrees[k] for k in moving], nominal.map(np.zeros_like)
-    change = np.ones((1, 1))
-    for degree in degrees:
-        change = np.kron(change, _bernstein_monomials(degree))
+    change = reduce(np.kron, map(_bernstein_monomials, degrees))
     stacks = {name: _combined(change, each) for name, each in patch.stacks.items()}
-    terms = []
+    terms = list[tuple[ex.Node, Plant]]()
     for k, powers in enumerate(product(*(range(degree + 1) for degree in degrees))):
         monomial = ex.scalar(zip(map(ex.Symbol, parameters), powers, strict=True))
         terms.append(
@@ -105,7 +105,7 @@ def _of_patch(patch: Patch, names: Sequence[str]) -> _Sum:
             entry = np.zeros_like(slack)
             entry[i, j] = slack[i, j]
             terms.append((_symbol(parameters[-1]), zero._replace(**{name: entry})))
-    return terms, parameters  # type: ignore[return-value]
+    return terms, parameters
 
 
 def _bernstein_monomials(degree: int) -> Array:

@@ -18,7 +18,7 @@ from .._loop.layout import Layout
 from .._loop.lft import Delay
 from .._loop.plant import Labels
 from .._loop.ported_loops import PortedLoop
-from .._loop.sets import PADE_ORDERS, ModelSet, ScenarioSet, model_set, single
+from .._loop.sets import PADE_ORDERS, ModelSet, PlantSet, ScenarioSet, model_set, single
 from .._loop.task import Task
 from .._realize.models.realize import realized_with_derivatives
 from .._spec.model import Model, as_model, parts_of, realization, refusals, transfer
@@ -106,6 +106,7 @@ def extended_problem(
         )
     controller = _weighted(_rational(gain, extension), weight, task)
     parts = [_extended(each.plants, extension, controller, goals, task) for each in members]
+    plants: PlantSet
     if len(parts) > 1 or isinstance(task.plants, ScenarioSet):
         plants = ScenarioSet.of(parts, [each.name for each in members], task.plants.dt)
     else:
@@ -158,7 +159,7 @@ def _inner(channel: Channel) -> Any:
 
 def _is_differentiated(channel: Channel, orders: Sequence[int]) -> bool:
     """Whether a channel adds noise to a measurement whose derivative is taken."""
-    return isinstance(channel, Between) and any(orders[i] for i in channel.inputs.noise.nonzero()[1])
+    return isinstance(channel, Between) and any(orders[i] for i in channel.inputs.noise.nonzero()[1].tolist())
 
 
 def _require_proper(goal: Goal, orders: Sequence[int]) -> None:

@@ -66,6 +66,10 @@ def with_delays(G: Any, delays: Any, order: int | None = 3) -> Any:
         )
     if order is None:
         return _exact(as_model(G, "G"), delays)
+    return _approximated(G, delays, order)
+
+
+def _approximated(G: TransferFunction, delays: Any, order: int) -> TransferFunction:
     require_order(order)
     if _is_symbolic(delays):
         raise TypeError("delays holds a Model, such as an Uncertain, which needs order=None")
@@ -113,29 +117,35 @@ def _exact(G: Model, delays: Any) -> Model:
     if _is_symbolic(delays):
         given = as_model(delays, "delays")
         scalars = ex.split(transfer(given))
-        # A vector of delays is a row, whichever way G lies.
         index = np.arange(given.noutputs * given.ninputs).reshape(given.shape)
+        # A vector of delays is read as a row, whichever way G lies.
         index = _fitted(index.squeeze() if 1 in G.shape or index.size == 1 else index, G)
         nodes = [scalars.get(divmod(k, given.ninputs), ex.ZERO) for k in index.ravel().tolist()]
         factors = [transfer(delay(joined(node, [given]))) for node in nodes]
-        operands = [G, given]
-    else:
-        times = _read_delays(delays, G)
-        if G.dt:
-            _samples(times, G.dt)
-        factors, operands = [transfer(delay(time)) for time in times.ravel().tolist()], [G]
-    node, (rows, columns) = transfer(G), G.shape
+        return joined(_delayed(transfer(G), factors), [G, given], parts_of(G).inputs, parts_of(G).outputs)
+    times, node = _read_delays(delays, G), transfer(G)
+    if G.dt:
+        _samples(times, G.dt)
+    # If each delay is one of its input plus one of its output, the states of G are needed only once.
+    before = times.min(axis=0)
+    after = (times - before).min(axis=1, keepdims=True)
+    for part in (before, after) if np.allclose(before + after, times, rtol=1e-14, atol=0) else (times,):
+        node = _delayed(node, [transfer(delay(time)) for time in np.broadcast_to(part, G.shape).flat])
+    return joined(node, [G], parts_of(G).inputs, parts_of(G).outputs)
+
+
+def _delayed(node: ex.Node, factors: list[ex.Node]) -> ex.Node:
+    """Return a matrix with each element times its factor. Those are listed row by row."""
+    rows, columns = node.shape
     by_input, by_output = factors[:columns], factors[::columns]
     if factors == by_input * rows:
-        node = ex.multiplied(node, ex.diagonal(by_input))
-    elif factors == [each for each in by_output for _ in range(columns)]:
-        node = ex.multiplied(ex.diagonal(by_output), node)
-    else:
-        elements = ex.split(node).items()
-        node = ex.assembled(
-            G.shape, [(i, j, ex.multiplied(factors[i * columns + j], g)) for (i, j), g in elements]
-        )
-    return joined(node, operands, parts_of(G).inputs, parts_of(G).outputs)
+        return ex.multiplied(node, ex.diagonal(by_input))
+    if factors == [each for each in by_output for _ in range(columns)]:
+        return ex.multiplied(ex.diagonal(by_output), node)
+    elements = ex.split(node).items()
+    return ex.assembled(
+        node.shape, [(i, j, ex.multiplied(factors[i * columns + j], g)) for (i, j), g in elements]
+    )
 
 
 def _is_symbolic(delays: Any) -> bool:

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property, wraps
 from numbers import Number, Real
 from typing import Any, NamedTuple
@@ -28,9 +28,20 @@ from .._realize.models.realize import (
     realized_with_states,
 )
 from .._realize.models.wiring import degree
+from .._realize.poles import not_stable
+from .._realize.transfer import realized as realized_transfer
 
 #: Past this order, the rounding of a Pade approximant's coefficients outweighs what the order adds.
 _HIGHEST_ORDER = 20
+#: A pole this much nearer to an integrator's than the fastest is, and yet not at it, has come of rounding.
+_BLURRED = 1e-9
+_OPERATORS = {
+    np.add: operator.add,
+    np.subtract: operator.sub,
+    np.multiply: operator.mul,
+    np.matmul: operator.mul,
+    np.divide: operator.truediv,
+}
 
 
 class Parts(NamedTuple):
@@ -52,8 +63,8 @@ def _binary(method: Callable[["Model", "Model"], "Model"]) -> Callable[["Model",
 
     @wraps(method)
     def converting(self: "Model", other: Any) -> "Model":
-        kinds = Model | Number | np.ndarray | list | tuple | StateSpace | TransferFunction
-        if not (isinstance(other, kinds) or sparse.issparse(other)):
+        kinds = Model | Number | list | tuple | StateSpace | TransferFunction
+        if not (isinstance(other, kinds) or hasattr(other, "__array__") or sparse.issparse(other)):
             return NotImplemented
         return method(self, as_model(other, "the other operand"))
 
@@ -87,8 +98,8 @@ class Model:
     2.1
     """
 
-    # An array on the left leaves the operator to the model.
-    __array_ufunc__ = None
+    # A model is one object, to numpy and to pandas: it has indices, but it is no sequence.
+    __iter__, __pandas_priority__ = None, 10_000
 
     def __init__(self, parts: Parts) -> None:
         if not isinstance(parts, Parts):
@@ -231,6 +242,23 @@ class Model:
             return self._state_space([held.A, held.B, held.C, held.D], dt, self.state_labels)
         with refusals("the model"):
             return self._state_space(realized_samples(nominal, dt)[:4], dt, None)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
+        """Serve an array on the left of an operator. An array of objects may take the result in place."""
+        (target,) = options.pop("out", [None])
+        if ufunc not in _OPERATORS or method != "__call__" or options:
+            raise TypeError(f"a Model is rational in its parameters, so it has no {ufunc.__name__}")
+        left, right = (as_model(each, "the other operand") for each in operands)
+        result = _OPERATORS[ufunc](left, right)
+        if target is None:
+            return result
+        if target.dtype != object or np.atleast_2d(target).shape != result.shape:
+            raise TypeError("this array cannot hold the Model; write A = A + ..., or give it dtype=object")
+        entries, view = ex.split(transfer(result)), np.atleast_2d(target)
+        view[...] = 0
+        for position, node in entries.items():
+            view[position] = joined(node, [result])
+        return target
 
     def __neg__(self) -> "Model":
         return -1 * self
@@ -517,7 +545,26 @@ def _from_system(system: StateSpace | TransferFunction, name: str) -> Model:
             ex.polynomial(finite(each, name).tolist()) for each in (numerator, system.den_array[i, j])
         )
         elements.append((i, j, ex.multiplied(top, ex.raised(bottom, -1))))
-    return Model(Parts(ex.assembled(shape, elements), {}, system.dt, inputs, outputs))
+    node = ex.assembled(shape, elements)
+    if shape != (1, 1) and _has_blurred_poles(system, node):
+        with suppress(ValueError):
+            return _from_system(realized_transfer(system, name, minimal=True), name)
+    return Model(Parts(node, {}, system.dt, inputs, outputs))
+
+
+def _has_blurred_poles(system: TransferFunction, node: Node) -> bool:
+    """Whether rounding keeps the elements' unstable or marginal poles from merging, as after `control.tf`."""
+    discrete, poles = bool(system.dt), [np.roots(each) for each in system.den_array.flat]
+    offsets = [abs(each - discrete) for each in poles if len(each)]
+    if any(((each > 0) & (each < _BLURRED * each.max())).any() for each in offsets):
+        return True
+    try:
+        if sum(not_stable(each, discrete).any() for each in poles) > 1:
+            with quiet():
+                realized(node, (), system.dt)
+    except RealizationError:
+        return True
+    return False
 
 
 def _rows(value: Any, name: str) -> list[list[Any]]:

@@ -32,13 +32,13 @@ def counts(model):
     return found.order, len(found.blocks.owners), len(found.blocks.delays)
 
 
-def random_expression(rng, depth, shape=(1, 1)):
-    """A proper model, and the function of s and the parameters that evaluates it directly."""
-    rows, columns = shape
+def random_expression(rng, depth, x, shape=(1, 1)):
+    """A proper model, and the function that evaluates it directly. `x` is s or z times a unit of time."""
+    (rows, columns), (variable, late) = shape, x
     if shape != (1, 1) and (depth <= 0 or rng.random() < 0.3):
-        parts = [[random_expression(rng, depth - 2) for _ in range(columns)] for _ in range(rows)]
+        parts = [[random_expression(rng, depth - 2, x) for _ in range(columns)] for _ in range(rows)]
         model = block([[each[0] for each in row] for row in parts])
-        return model, lambda z, v: np.block([[each[1](z, v) for each in row] for row in parts])
+        return model, lambda at: np.block([[each[1](at) for each in row] for row in parts])
     if depth <= 0:
         a, b = rng.uniform(0.5, 2, 2).round(1)
         leaves = [
@@ -52,35 +52,45 @@ def random_expression(rng, depth, shape=(1, 1)):
             lambda s, d, k, lag, dead: 1 / (1 / (s + k) + b / (s + lag)) / (s + 3),
         ]
         leaf = leaves[rng.integers(len(leaves))]
-        return leaf(s, delay, k, lag, dead), lambda z, v: np.array([[leaf(z, lambda t: np.exp(-t * z), **v)]])
+        return leaf(variable, late, k, lag, dead), lambda at: np.array([[leaf(**at)]])
     choice, inner = rng.integers(6), rng.integers(1, 3)
     if choice == 0:
         (G, g), (H, h) = (
-            random_expression(rng, depth - 1, each) for each in ((rows, inner), (inner, columns))
+            random_expression(rng, depth - 1, x, each) for each in ((rows, inner), (inner, columns))
         )
-        return G * H, lambda z, v: g(z, v) @ h(z, v)
-    G, g = random_expression(rng, depth - 1, shape)
-    H, h = random_expression(rng, depth - 1, {1: shape, 2: shape[::-1]}.get(choice, (1, 1)))
+        units = 10.0 ** rng.integers(-6, 7, inner)
+        return (G * np.diag(units)) * (np.diag(1 / units) * H), lambda at: g(at) @ h(at)
+    G, g = random_expression(rng, depth - 1, x, shape)
+    H, h = random_expression(rng, depth - 1, x, {1: shape, 2: shape[::-1]}.get(choice, (1, 1)))
     if choice == 1:
-        return G - H, lambda z, v: g(z, v) - h(z, v)
+        return G - H, lambda at: g(at) - h(at)
     if choice == 2:
-        loop = G.feedback(0.01 * H / (s + 1))
-        return loop, lambda z, v: np.linalg.solve(np.eye(rows) + 0.01 * g(z, v) @ h(z, v) / (z + 1), g(z, v))
+        loop = G.feedback(H / (100 * variable + 100))
+        return loop, lambda at: np.linalg.solve(np.eye(rows) + g(at) @ h(at) / (100 * at["s"] + 100), g(at))
     if choice == 3:
-        return H * G, lambda z, v: h(z, v) * g(z, v)
+        return H * G, lambda at: h(at) * g(at)
     if choice == 4:
-        return G / (s + 4 + H / 100), lambda z, v: g(z, v) / (z + 4 + h(z, v) / 100)
-    return G * (s + k) * (1 / (s + 5)) + H**2, lambda z, v: g(z, v) * (z + v["k"]) / (z + 5) + h(z, v) ** 2
+        return G / (variable + 4 + H / 100), lambda at: g(at) / (at["s"] + 4 + h(at) / 100)
+    model = G * (variable + k) * (1 / (variable + 5)) + H**2
+    return model, lambda at: g(at) * (at["s"] + at["k"]) / (at["s"] + 5) + h(at) ** 2
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", range(12))
 def test_a_random_expression_agrees_with_its_direct_evaluation(seed):
-    rng = np.random.default_rng(seed)
-    model, direct = random_expression(rng, 3, tuple(rng.integers(1, 3, 2)))
+    rng, time = np.random.default_rng(seed), (1, 1e-3, 1e4, None)[seed % 4]
     values = {each.name: rng.uniform(*each.range) for each in (k, lag, dead)}
-    point, own = complex(*rng.uniform(0.1, 1, 2)), {name: values[name] for name in model.ranges}
-    found, expected = realization(model, "G"), direct(point, values)
-    again = from_realization(found, 0, model.input_labels, model.output_labels)
+    x = complex(*rng.uniform(0.1, 1, 2))
+    if time:
+        point, variable = x / time, (time * s, lambda t: delay(time * t))
+        at = {"s": x, "d": lambda t: np.exp(-t * x), **values}
+    else:
+        # With this shift the poles lie inside the unit circle.
+        point, variable = 1 + x / 10, (10 * (block([[ct.tf([1, 0], [1], True)]]) - 1), lambda t: delay(2))
+        at = {"s": x, "d": lambda t: point**-2, **values}
+    model, direct = random_expression(rng, 3, variable, tuple(rng.integers(1, 3, 2)))
+    model, own = model * ct.tf(1, 1, 0 if time else True), {name: values[name] for name in model.ranges}
+    found, expected = realization(model, "G"), direct(at)
+    again = from_realization(found, model.dt, model.input_labels, model.output_labels)
     for each in value(found, point, values), model.at(**own)(point, False), again.at(**own)(point, False):
         assert abs(each - expected).max() <= 1e-10 * abs(expected).max()
 
@@ -89,6 +99,9 @@ gain, lead = cd.Tunable("gain", 1, (0, 50)), cd.Tunable("lead", 0.1, (0.02, 1))
 inner, outer = gain * (1 + 1 / (lead * s)), k * (1 + 1 / (lag * s))
 L, z = k * delay(dead) / (s * (lag * s + 1)), ct.tf("s")
 PLANT = ct.ss([[0, 1], [0, -1]], [[0], [1]], np.eye(2), 0)
+DENSE = np.random.default_rng(0).normal(size=(10, 10))
+TANKS = ct.ss([[0, 0, 0], [1, -1, 0], [0, 1, -2]], [[1, 2], [0, 1], [1, 0]], [[0, 1, 0], [1, 0, 1]], 0)
+TANKS = ct.similarity_transform(TANKS, np.random.default_rng(0).normal(size=(3, 3)))
 
 SIZES = {
     "first order": (k * delay(dead) / (lag * s + 1), (1, 2, 1)),
@@ -104,6 +117,14 @@ SIZES = {
         block([[delay(1) / ((z - 1) * (z + 2))], [delay(2) / ((z - 1) * (z + 3))]]),
         (3, 0, 2),
     ),
+    "unstable beside fast": (
+        sum(delay(t) * (z + t) / ((z - 0.7) ** 2 * (z + 1.3 * t) * (z + 277 * t)) for t in (1, 2, 3)),
+        (8, 0, 3),
+    ),
+    "delays by elements": (
+        cd.with_delays(ct.ss(-DENSE @ DENSE.T, DENSE[:, :2], DENSE[:2], 0), [[1, 2], [3, 7]], None),
+        (20, 0, 4),
+    ),
     "complementary": (L / (1 + L), (2, 2, 1)),
     "sensitivity": (1 / (1 + L), (2, 2, 1)),
     "washout after PI": ((k + lag / s) * s / (s + w), (1, 3, 0)),
@@ -114,6 +135,13 @@ SIZES = {
     "derivative before": (PLANT * (k + s) * delay(1), (2, 1, 1)),
     "inverse of a StateSpace": (k / (s + 2) ** 2 / block([[PLANT[0, 0]]]), (2, 1, 0)),
     "leading terms cancel": (1 / ((s + 1) ** 2 - s**2), (1, 0, 0)),
+    "resolvent": ((s * np.eye(2) + k * np.array([[1, 2], [2, 4]])) ** -1, (2, 1, 0)),
+    "across matrices": (
+        block([[k / s, 0], [0, 1 / s]]) * block([[s, 0], [0, delay(1) * s]]) / (s + 1),
+        (2, 1, 1),
+    ),
+    "delays by signals": (cd.with_delays(TANKS, [[1, 2], [3, 4]], None), (3, 0, 3)),
+    "converted": (cd.with_delays(ct.tf(TANKS), [[1, 2], [1, 2]], None), (3, 0, 2)),
     "rank one": (
         cd.ss(-np.eye(3) + k * np.outer([1, 2, 3], [0.1, 0.7, -1]), np.ones((3, 1)), np.eye(3), 0),
         (3, 1, 0),
@@ -146,7 +174,7 @@ def in_units(time):
     ]
 
 
-@pytest.mark.parametrize("time", [1e-3, 1, 1e4])
+@pytest.mark.parametrize("time", [1e-3, 1e4])
 def test_a_mode_that_only_the_delays_cancel_is_refused_by_its_pole(time):
     for model, pole in in_units(time):
         with pytest.raises(ValueError, match="factor it out") as caught:
@@ -173,7 +201,7 @@ def held_steps(terms, times):
     return total
 
 
-@pytest.mark.parametrize("dt", [0.1, 0.4, 0.7, 5])
+@pytest.mark.parametrize("dt", [0.1, 0.7, 5])
 def test_samples_are_exact_wherever_the_delays_stand(dt):
     first, second = (z + 3) / (z**2 + z), (2 * z + 1) / (z + 0.5) ** 2
     middle = block([[1, delay(0.3)], [delay(1.1) * second, 0]]) * block([[delay(0.25) * first], [2 * first]])

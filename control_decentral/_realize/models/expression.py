@@ -19,6 +19,8 @@ from ..._loop.realization import Parameter
 
 #: A sum is zero if it is this small beside its terms. That test is the same in all units.
 CANCELLED = 1e-13
+#: Two tables are multiplied out only if that makes at most this many terms.
+_MOST_PRODUCTS = 1000
 
 Key = TypeVar("Key")
 #: The nonzero entries of a constant matrix, by row and column.
@@ -69,7 +71,7 @@ class Atom(Node):
     """A node without children."""
 
     @property
-    def atoms(self) -> frozenset[Node]:  # type: ignore[override]
+    def atoms(self) -> frozenset[Node]:
         """The node itself."""
         return frozenset([self])
 
@@ -192,7 +194,7 @@ class Feedback(Node):
 
 @dataclass(frozen=True, eq=False)
 class Inverse(Node):
-    """The inverse of a square matrix whose gain at high frequencies is regular."""
+    """The inverse of a square matrix, whose columns' leading coefficients must be independent."""
 
     matrix: Node
 
@@ -352,8 +354,11 @@ def factored(node: Node) -> tuple[float, Monomial]:
     return scale, _monomial([*common, (remainder, 1)])
 
 
-def substituted(node: Node, replacements: dict[Node, Node]) -> Node:
-    """Return the expression with some atoms replaced by scalars. The dict gains the nodes on the way."""
+def substituted(node: Node, replacements: dict[Node, Node], multiply_out: bool = False) -> Node:
+    """Return the expression with some atoms replaced by scalars. The dict gains the nodes on the way.
+
+    With `multiply_out`, the products of tables that hold those atoms become tables.
+    """
     if node in replacements:
         return replacements[node]
     if node.atoms.isdisjoint(replacements):
@@ -363,18 +368,20 @@ def substituted(node: Node, replacements: dict[Node, Node]) -> Node:
         for monomial, entries in node.terms.items():
             factor: Node = constant(1.0)
             for each, power in monomial:
-                value = substituted(each, replacements)
+                value = substituted(each, replacements, multiply_out)
                 factor = multiplied(factor, value if power == 1 else raised(value, power))
             parts.append(multiplied(Table(node.shape, {(): entries}), factor))
         result = added(parts)
     else:
-        children = [substituted(each, replacements) for each in node.children]
+        children = [substituted(each, replacements, multiply_out) for each in node.children]
         if isinstance(node, Parallel):
             result = added(children)
         elif isinstance(node, Inverse):
             result = Inverse(*children)
+        elif isinstance(node, Feedback):
+            result = closed(*children)
         else:
-            result = (closed if isinstance(node, Feedback) else _in_series)(*children)
+            result = _in_series(children[0], children[1], multiply_out)
     replacements[node] = result
     return result
 
@@ -398,12 +405,15 @@ def _scaled(factor: Node, node: Node) -> Node:
     return _table(node.shape, terms)
 
 
-def _in_series(left: Node, right: Node) -> Node:
-    """Return the product of matrices. It stays a table if one of two tables is constant."""
-    if not (isinstance(left, Table) and isinstance(right, Table) and (left.is_constant or right.is_constant)):
+def _in_series(left: Node, right: Node, multiply_out: bool = False) -> Node:
+    """Return the product of matrices. Two tables give a table, if one is constant or that is asked for."""
+    if not (isinstance(left, Table) and isinstance(right, Table)):
+        return _as_table(Series(left, right))
+    is_wanted = multiply_out and len(left.terms) * len(right.terms) <= _MOST_PRODUCTS
+    if not (left.is_constant or right.is_constant or is_wanted):
         return _as_table(Series(left, right))
     terms = [
-        (first + second, _product(these, those))
+        (_monomial(first + second), _product(these, those))
         for first, these in left.terms.items()
         for second, those in right.terms.items()
     ]

@@ -1,5 +1,7 @@
 """Whether a model divides by zero anywhere within its ranges."""
 
+from itertools import product
+
 import numpy as np
 
 from ..._base.arrays import Array
@@ -12,6 +14,8 @@ from .expression import CANCELLED
 _FAR = 1e6
 #: The most boxes into which the ranges of one algebraic loop are cut.
 _MOST_BOXES = 5000
+#: Up to this many ports in an algebraic loop, the corners of their ranges are tried first.
+_MOST_PORTS = 12
 
 
 def require_well_posed(realization: Realization) -> None:
@@ -25,7 +29,21 @@ def require_well_posed(realization: Realization) -> None:
             used, own = np.unique(owners[group], return_inverse=True)
             members = [parameters[k] for k in used]
             ends = np.array([(np.array([p.low, p.high]) - p.centre) / p.radius for p in members])
-            _require_regular(loop, own, ends.clip(-_FAR, _FAR), [each.name for each in members])
+            ends = ends.clip(-_FAR, _FAR)
+            if len(loop) > _MOST_PORTS or not _keeps_its_sign(loop, ends[own]):
+                _require_regular(loop, own, ends, [each.name for each in members])
+
+
+def _keeps_its_sign(M: Array, ends: Array) -> bool:
+    """Whether the determinant, which is affine in each port, has one sign at all their corners."""
+    corners = np.array(list(product(*ends)))[:, :, None]
+    matrices = np.eye(len(M)) - corners * M
+    signs = np.linalg.slogdet(matrices)[0]
+    if not (signs * signs[0] > 0).all():
+        return False
+    # To first order, this is the determinant's relative change if each entry is rounded.
+    sensitivities = (abs(np.linalg.inv(matrices)).mT * (np.eye(len(M)) + abs(corners * M))).sum(axis=(1, 2))
+    return bool(CANCELLED * sensitivities.max() < 1)
 
 
 def _require_regular(M: Array, owners: Array, ends: Array, names: list[str]) -> None:

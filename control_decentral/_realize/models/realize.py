@@ -1,7 +1,7 @@
 """From an expression to a Realization and back, and to its response."""
 
 from collections.abc import Iterator, Sequence
-from itertools import product
+from itertools import chain, product
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ from .expression import (
     substituted,
     total,
 )
+from .factoring import with_roots_as_factors
 from .hidden import hidden_pole
 from .posedness import require_well_posed
 from .reduction import System
@@ -46,7 +47,7 @@ class ImproperError(RealizationError):
 def realized(node: Node, parameters: Sequence[Parameter], dt: Any) -> Realization:
     """Return a realization with few blocks, in which no unstable or marginal mode is redundant."""
     pole = None
-    for system in _candidates(_in_samples(node, dt)):
+    for system in chain.from_iterable(map(_candidates, _forms(_in_samples(node, dt), bool(dt)))):
         result = _realization(system, parameters, 0)
         require_well_posed(result)
         pole = hidden_pole(result, bool(dt))
@@ -192,12 +193,26 @@ def _in_samples(node: Node, dt: Any) -> Node:
     return substituted(node, replacements) if replacements else node
 
 
+def _forms(node: Node, discrete: bool) -> Iterator[Node]:
+    """Yield an expression, and then other ways to write it, in which more factors may cancel or be shared."""
+    yield node
+    factored = with_roots_as_factors(node, discrete)
+    expanded = substituted(factored, {VARIABLE: scalar([(VARIABLE, 1)])}, multiply_out=True)
+    yield from (each for each in dict.fromkeys([factored, expanded]) if each != node)
+
+
 def _candidates(node: Node) -> Iterator[System]:
     """Yield the proper systems that the layouts give, the smallest first."""
     found, degrees = list[System](), dict[Node, int]()
     is_mixed = node.is_dynamic and len(node.atoms) > 1
     for poles_first, transposed in product((False, True)[: 1 + is_mixed], (False, True)):
-        system = wired(node, Layout(transposed, poles_first), degrees)
+        try:
+            system = wired(node, Layout(transposed, poles_first), degrees)
+        except RealizationError:
+            # An inverse may be regular by its columns, and not by its rows.
+            if transposed:
+                continue
+            raise
         inputs = node.shape[0 if transposed else 1]
         if not highest_derivative(system, inputs):
             system = System(system.matrix[:, : len(system.kinds) + inputs], system.kinds)

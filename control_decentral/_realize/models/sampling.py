@@ -28,8 +28,10 @@ Past: TypeAlias = tuple[int, float]
 def sampled(realization: Realization, dt: float) -> Node:
     """Return the discrete expression of a realization without parameters."""
     n, (outputs, inputs) = realization.order, realization.D.shape
-    terms = {((VARIABLE, -age),) if age else (): each for age, each in sampled_terms(realization, dt).items()}
-    table = Table((n + outputs, n + inputs), terms)
+    terms = sampled_terms(realization, dt).items()
+    table = Table(
+        (n + outputs, n + inputs), {((VARIABLE, -age),) if age else (): each for age, each in terms}
+    )
     return closed(table, diagonal([scalar([(VARIABLE, -1)])] * n)) if n else table
 
 

@@ -6,7 +6,7 @@ their terms. So a factor that a column shares goes to the input, and one that a 
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -107,9 +107,19 @@ class _Wiring:
 
     def __init__(self, diagram: Diagram, layout: Layout, degrees: dict[Node, int]) -> None:
         self._diagram, self._layout, self._degrees = diagram, layout, degrees
+        self._applied: dict[tuple[Node, tuple[Any, ...]], list[Signal]] = {}
 
     def apply(self, node: Node, signals: Sequence[Signal]) -> list[Signal]:
         """Return the outputs of a matrix, or of its transpose, for these inputs."""
+        if isinstance(node, Table):
+            return self._table(_transposed(node) if self._layout.transposed else node, signals)
+        # The elements of one column of a system all apply it to the same signals.
+        key = node, tuple(tuple(each.items()) for each in signals)
+        if key not in self._applied:
+            self._applied[key] = self._connected(node, signals)
+        return self._applied[key]
+
+    def _connected(self, node: Node, signals: Sequence[Signal]) -> list[Signal]:
         flipped = self._layout.transposed
         if isinstance(node, Series):
             first, second = (node.left, node.right) if flipped else (node.right, node.left)
@@ -124,15 +134,26 @@ class _Wiring:
             for unknown, back in zip(unknowns, self.apply(node.back, results[:leaving]), strict=True):
                 self._diagram.require_zero(unknown, combined([(1.0, back), (-1.0, unknown)]))
             return results[leaving:]
-        if isinstance(node, Inverse):
-            unknowns = [self._diagram.add(Unknown(node), {}) for _ in signals]
-            for unknown, found, wanted in zip(
-                unknowns, self.apply(node.matrix, unknowns), signals, strict=True
-            ):
-                self._diagram.require_zero(unknown, combined([(1.0, found), (-1.0, wanted)]))
-            return unknowns
-        assert isinstance(node, Table)
-        return self._table(_transposed(node) if flipped else node, signals)
+        assert isinstance(node, Inverse)
+        return self._inverse(node, signals)
+
+    def _inverse(self, node: Inverse, signals: Sequence[Signal]) -> list[Signal]:
+        """Return the y for which matrix y = u. The unknowns are the highest derivatives taken of y."""
+        system, size = wired(node.matrix, self._layout, self._degrees), len(signals)
+        columns = np.unique(system.matrix.nonzero()[1]) - len(system.kinds)
+        orders = {column % size: column // size for column in columns[columns >= 0].tolist()}
+        pairs = [self._integrated_unknown(node, orders.get(k, 0)) for k in range(size)]
+        unknowns, results = map(list, zip(*pairs, strict=True))
+        for unknown, found, wanted in zip(unknowns, self.apply(node.matrix, results), signals, strict=True):
+            self._diagram.require_zero(unknown, combined([(1.0, found), (-1.0, wanted)]))
+        return results
+
+    def _integrated_unknown(self, source: Node, order: int) -> tuple[Signal, Signal]:
+        """Return a new unknown, and the signal of which it is the derivative of this order."""
+        result = unknown = self._diagram.add(Unknown(source), {})
+        for _ in range(order):
+            result = self._diagram.add(VARIABLE, result)
+        return unknown, result
 
     def _table(self, table: Table, signals: Sequence[Signal]) -> list[Signal]:
         rows: list[list[tuple[float, Signal]]] = [[] for _ in range(table.shape[0])]
@@ -242,9 +263,7 @@ class _Wiring:
     def _quotient(self, numerator: Monomial, divisor: Node, signal: Signal) -> Signal:
         """Return the y for which divisor y = numerator u. The unknown is its highest derivative."""
         diagram, order = self._diagram, degree(divisor, self._degrees)
-        result = unknown = diagram.add(Unknown(divisor), {})
-        for _ in range(order):
-            result = diagram.add(VARIABLE, result)
+        unknown, result = self._integrated_unknown(divisor, order)
         table = divisor if isinstance(divisor, Table) else scalar([(divisor, 1)])
         equation = assembled((1, 2), [(0, 0, table), (0, 1, scalar(numerator, -1.0))])
         assert isinstance(equation, Table)
