@@ -20,6 +20,8 @@ from .checking import Checking
 from .proof import Proof
 from .verify import AnyProof, Verified, verify
 
+INTERVALS = "Intervals cover all frequencies, so nothing is sampled or approximated."
+
 
 class Certificate(Wrapper[Verified]):
     """A checked proof that a controller stabilizes every plant of a set, within a cost and any requirements.
@@ -44,6 +46,7 @@ class Certificate(Wrapper[Verified]):
         and multipliers, which cover a box with too many corners to visit. ``"parameter-dependent"``: Lyapunov
         matrices that vary with the parameters, which must then be constant. ``"scenarios"``: a Lyapunov
         matrix for each scenario. ``"frequency"``: intervals that cover all frequencies, for true dead times.
+        Such intervals may also prove a requirement under any kind that takes the parameters as constant.
         """
         plants, proofs = self._record.loops.plants, self._record.proofs
         if plants.has_delays:
@@ -80,6 +83,7 @@ class Certificate(Wrapper[Verified]):
         if self.cost_bound < np.inf:
             claim += f", and its squared H2 norm is at most {rounded_up(self.cost_bound)}"
         sentences = [f"For {_extent(plants)}, {claim}.", *_scope(plants, self.kind)]
+        sentences += [INTERVALS] * plants.has_delays
         sentences += [plants.caveat] * bool(plants.caveat)
         return " ".join(sentences + _requirements(others))
 
@@ -166,7 +170,7 @@ def _scope(plants: PlantSet, kind: str) -> list[str]:
     if kind == "parameter-dependent":
         return [
             *sentences,
-            "The Lyapunov matrix depends on the parameters, so they must be constant in time.",
+            "The proof depends on the parameters, so they must be constant in time.",
         ]
     how = "One Lyapunov matrix serves all of them"
     if kind == "relaxation":

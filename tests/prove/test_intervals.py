@@ -1,7 +1,10 @@
 """The proof by frequency intervals: its search, its check, and its witnesses."""
 
+import functools
 import itertools
+import pickle
 
+import control as ct
 import numpy as np
 import pytest
 from ported import (
@@ -16,6 +19,7 @@ from ported import (
     response_of,
 )
 
+import control_decentral as cd
 from control_decentral._base.numerics import quiet
 from control_decentral._check.frequency.inequality import Scalings
 from control_decentral._check.frequency.tiling import LEAF, holds
@@ -157,3 +161,41 @@ def test_a_parameter_that_owns_a_gain_and_a_delay_is_halved():
     assert (
         verdict(lft._replace(blocks=lft.blocks._replace(parameters=2, owners=np.array([1]))), STABLE) is False
     )
+
+
+def mixer(stiffness=1.0, mass=1.0, unit=1.0, dt=0):
+    """Two coupled controls, in units 1e6 apart, as the first two states are. `unit` is that of time."""
+    A = np.array([[0, 1e6, 0], [-1e-6 * stiffness / mass, -0.4 / mass, 5e-4], [0, 300, -1]]) / unit
+    B = np.array([[0, 0], [1e-6 / mass, 0.2], [4e-4, 1e3]]) / unit
+    return (
+        ct.ss(np.eye(3) + dt * unit * A, dt * unit * B, np.eye(3), 0, dt * unit)
+        if dt
+        else ct.ss(A, B, np.eye(3), 0)
+    )
+
+
+@pytest.mark.parametrize(
+    "kind, unit, dt",
+    [("scenarios", 1e4, 0), ("box", 1e-3, 0.2), ("polytope", 1e-3, 0), ("parameters", 1e4, 0.2)],
+)
+def test_a_margin_at_two_controls_is_decided_for_every_kind_of_set(kind, unit, dt):
+    model, K = functools.partial(mixer, unit=unit, dt=dt), np.array([[0.8, 1.5e6, 0], [0, 0, 2e-3]])
+    nominal, others = model(), [model(0.5), model(1.5)]
+    uncertainty = {
+        "scenarios": cd.Scenarios(others),
+        "box": cd.Box([others[1].A - nominal.A]),
+        "polytope": others,
+        "parameters": cd.Parameters(lambda stiffness: model(stiffness), {"stiffness": (0.5, 1.5)}),
+    }[kind]
+    s, peak = 1j * np.geomspace(1e-3, np.pi / (dt or 0.01), 400)[:, None, None], 0
+    for G in others:
+        states = np.linalg.solve((np.exp(s * dt) if dt else s / unit) * np.eye(3) - G.A, G.B + 0 * s)
+        M = np.linalg.inv(np.eye(2) + K @ states) - np.eye(2) / 2
+        d = np.sqrt(abs(M[:, 1, 0] / M[:, 0, 1]))
+        M[:, 0, 1], M[:, 1, 0] = M[:, 0, 1] * d, M[:, 1, 0] / d
+        peak = max(peak, np.linalg.norm(M, 2, (1, 2)).max())
+    asked = [cd.Margins(phase_deg=np.degrees(2 * np.arctan(each / peak / 2))) for each in (0.997, 1.003)]
+    options = {"Q": [1e-6, 1e6, 1], "R": [1e-6, 1e6], "lyapunov": "parameter-dependent"}
+    report = cd.analyze(nominal, K, uncertainty, requirements=asked, **options)
+    assert [report.met[each] for each in asked] == [True, False]
+    assert pickle.loads(pickle.dumps(report)).certificate.verify()
