@@ -11,6 +11,7 @@ from ._mass_spring import mass_spring_chain
 from ._platoon import platoon
 from ._power import power_network
 from ._tank import quadruple_tank
+from ._two_area import two_area
 from ._two_masses import two_masses
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "power_grid",
     "power_network",
     "quadruple_tank",
+    "two_area",
     "two_masses",
     "wood_berry",
 ]

@@ -12,6 +12,7 @@ from scipy import sparse
 from .._base.arrays import Matrix, to_dense
 from .._base.checks import counted
 from .._spec.parameters import Parameters
+from .._spec.scenarios import Scenarios
 from .._spec.structure import Structure
 from .._spec.uncertainty import Box
 
@@ -27,7 +28,7 @@ class Example:
         controls. Unless `options` holds weights, its outputs are z and then any measurements.
     structure : Structure
         Which control may read which state, or which measurement.
-    uncertainty : Box or Parameters
+    uncertainty : Box, Parameters or Scenarios
         The set of plants.
     options : dict
         The further keyword arguments that the problem needs: ``Q``, ``R`` or ``nmeas``.
@@ -35,7 +36,7 @@ class Example:
 
     sys: StateSpace | TransferFunction
     structure: Structure
-    uncertainty: Box | Parameters
+    uncertainty: Box | Parameters | Scenarios
     options: dict[str, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:

@@ -34,6 +34,8 @@ CONSTANT = {"lyapunov": "parameter-dependent"}
 REPEATS, REPEAT_SECONDS = 5, 3
 #: The largest grid that the peers are given.
 PEER_BUSES = 300
+#: The damping that stabilizers must give.
+DAMPING = 0.2
 
 
 def refine(name):
@@ -145,7 +147,26 @@ def lqr(buses):
     return lambda: float(np.trace(ct.lqr(sys, np.eye(sys.nstates), np.eye(sys.ninputs))[1]))
 
 
+def stabilizers(copies, ours):
+    """Its value is the worst cost or its bound, and the least damping."""
+    import slsqp
+
+    from control_decentral._base.wrapper import unwrapped
+
+    grid, machines = cd.plants.two_area(copies), 4 * copies
+    plants = [grid.sys, *unwrapped(grid.uncertainty).values()]
+
+    def design():
+        options = {"dynamics": slsqp.model(machines), "requirements": cd.Damping(DAMPING), **grid.options}
+        K = cd.decentralized_h2(grid.sys, None, grid.uncertainty, **options)
+        poles = np.concatenate([K.closed_loop(each).poles() for each in plants])
+        return K.cost_bound, (-poles.real / abs(poles)).min()
+
+    return design if ours else lambda: slsqp.tuned(plants, machines, DAMPING)
+
+
 JOBS = (
+    stabilizers,
     refine,
     analysis,
     column,
@@ -263,6 +284,17 @@ def signals_table(options):
     return table(["problem", "proved", "time", "Skogestad and Postlethwaite"], rows)
 
 
+def stabilizers_table(options):
+    rows = []
+    for copies in options.copies:
+        rows.append([f"{28 * copies - 1}, {4 * copies}"])
+        for ours in True, False:
+            (cost, damping), seconds, _ = measured(stabilizers, copies, ours)
+            rows[-1] += [f"{cost:.5g}", f"{damping:.4f}", _time(seconds)]
+    ours, theirs = ["our bound", "damping", "search and proof"], ["SLSQP's cost", "damping", "one start"]
+    return table(["states, machines", *ours, *theirs], rows)
+
+
 def networks_table(options):
     rows = []
     for buses in options.buses:
@@ -292,6 +324,7 @@ TABLES = {
     "column": column_table,
     "stations": stations_table,
     "signals": signals_table,
+    "stabilizers": stabilizers_table,
     "networks": networks_table,
     "convex": convex_table,
 }
@@ -309,6 +342,7 @@ def main():
     parser.add_argument(
         "--buses", nargs="+", type=int, default=[118, 300, 1354, 2869], help="the networks' sizes"
     )
+    parser.add_argument("--copies", nargs="+", type=int, default=[1, 3, 8], help="the power systems' sizes")
     parser.add_argument("--child", type=json.loads, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.child:

@@ -191,3 +191,14 @@ GAIN = Tunable("gain", 0.01)
 def test_bad_input(options, words):
     with pytest.raises(ValueError, match=words):
         rig(0).design(**options())
+
+
+def test_stabilizers_leave_the_trap_of_a_gain_of_zero(monkeypatch):
+    """From this start, raising a gain only lowers the damping, and the leads have no gradient."""
+    monkeypatch.setattr("control_decentral._tune.search.RANDOM_STARTS", 0)
+    grid, s = cd.plants.two_area(), cd.s
+    lead = (Tunable("lead", 1e-3, (1e-3, 1)) * s + 1) / (0.3 * s + 1)
+    model = Tunable("gain", 0, (0, 50)) * 10 * s / (10 * s + 1) * lead**2 * np.eye(4)
+    K = cd.decentralized_h2(grid.sys, None, dynamics=model, requirements=cd.Damping(0.15), **grid.options)
+    poles = K.closed_loop().poles()
+    assert 0.15 <= (-poles.real / abs(poles)).min() <= 0.151 and len(K.stations) == 4

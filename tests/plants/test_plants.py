@@ -219,3 +219,16 @@ def test_a_large_grid_is_sparse_like_a_real_one_and_wastes_no_memory():
     assert len(strengths) == 870 and strengths.max() > 50 * strengths.min()
     assert csgraph.connected_components(L)[0] == 1
     assert linalg.splu(L + sparse.eye_array(600, format="csc"), "MMD_AT_PLUS_A").L.nnz < 4 * 600
+
+
+def test_two_areas_swing_against_each_other_undamped_and_within_themselves_faster():
+    sys = plants.two_area().sys
+    poles, shapes = np.linalg.eig(sys.A)
+    swings = np.flatnonzero(poles.imag > 2)
+    between, *local = swings[np.argsort(poles.imag[swings])]
+    assert 0.5 < poles[between].imag / (2 * np.pi) < 0.7 and abs(poles[between].real) < 0.02
+    assert_allclose(poles[local].imag / (2 * np.pi), [1.1, 1.1], rtol=0.05)
+    speeds = sys.C[-4:] @ shapes[:, between]
+    assert_array_equal(np.sign((speeds / speeds[0]).real), [1, 1, -1, -1])
+    # A steady torque on each machine is taken up by the governors' droop, and a little by the loads.
+    assert sys.dcgain()[-1, :4].sum() == pytest.approx(1 / 25, rel=0.1)
