@@ -15,6 +15,7 @@ from generated import feasible
 import control_decentral as cd
 from control_decentral._base.workers import checked_executor, results
 from control_decentral._check import corners
+from control_decentral._check.checking import Checking
 from control_decentral._check.proof import Proof
 from control_decentral._check.verify import Verified, verify
 from control_decentral._loop.condition import cost_condition
@@ -33,7 +34,7 @@ def failures(executor, unstable=(), report=lambda done, total: None):
     task = CASE.task()
     task.plants.stacks["A"][list(unstable)] += 9 * np.eye(3)
     proof = Proof(cost_condition(False), 100 * np.eye(3))
-    outcome = verify(CASE.loops(task), [proof], executor, report)
+    outcome = verify(CASE.loops(task), [proof], Checking(executor, report))
     return None if isinstance(outcome, Verified) else outcome[1].tolist()
 
 
