@@ -10,7 +10,6 @@ from .._measure.regions import Place
 from .._read.describe import describe_like
 from .._read.model_gain import ModelGain, extended_problem
 from .._read.problem import Problem
-from .._spec.model import Model
 from .._spec.requirements import Damping, Goal, MaxFrequency
 from .dead_times import resolved, stability_at
 from .verdicts import is_broken, worst_figure
@@ -25,10 +24,14 @@ def broken_by_true_delays(problem: Problem, gain: Feedback | ModelGain, goals: S
     goals, findings = [each for each in goals if not isinstance(each.requirement, Damping | MaxFrequency)], []
     for name, model in problem.true_plants if problem.task.plant.order <= _MOST_STATES else ():
         try:
-            plants, controller, own_goals = _exact(problem, model, gain, goals)
+            plants = describe_like(problem.task, model)[0]
         except ValueError:
-            # The delays are on elements that are zero, or they cancel a mode and have no exact realization.
+            # Delays that cancel an integrator have an approximant, and no exact realization.
             continue
+        if not isinstance(plants, ModelSet):
+            continue
+        exact = replace(problem, task=replace(problem.task, plants=plants), family=None, models=(model,))
+        plants, controller, own_goals = _closed(exact, gain, goals)
         if stability_at(Place(plants, plants.centre), controller, bool) is False:
             findings = [f"the loop of {name} is unstable"]
             break
@@ -45,14 +48,10 @@ def broken_by_true_delays(problem: Problem, gain: Feedback | ModelGain, goals: S
     )
 
 
-def _exact(
-    problem: Problem, model: Model, gain: Feedback | ModelGain, goals: Sequence[Goal]
+def _closed(
+    problem: Problem, gain: Feedback | ModelGain, goals: Sequence[Goal]
 ) -> tuple[Any, Feedback, Sequence[Goal]]:
-    """Return the set that holds one true plant, and the controller and the goals as they apply to it."""
-    plants, task = describe_like(problem.task, model)[0], problem.task
-    if not isinstance(plants, ModelSet):
-        raise ValueError("no delay is left")
-    problem = replace(problem, task=replace(task, plants=plants), family=None, models=(model,))
+    """Return the set of one true plant, and the controller and the goals as they apply to it."""
     if isinstance(gain, ModelGain):
         problem, gain, goals = extended_problem(problem, gain, goals, None)
     gain = gain.in_form(False)

@@ -144,7 +144,7 @@ def describe(
         finite_cost,
     )
     true_plants = tuple((name, with_true_delays(each)) for name, each in nominal.approximants[:_MOST_CHECKED])
-    return Problem(task, tuple(systems), family, constant, limits, tuple(models), true_plants)
+    return Problem(task, tuple(systems), family, constant, limits, tuple(models), true_plants=true_plants)
 
 
 def describe_design(
