@@ -5,7 +5,6 @@ A cell that is far from the worst plant can afford much padding, so only those n
 
 import heapq
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -44,8 +43,6 @@ PRODUCTS = 1_500_000
 DEPTH = 24
 #: Up to this order, the padding is chosen anew after this many halvings along each edge.
 SMALL_ORDER, RENEWAL = 64, 2
-#: No other padding is tried once one needs less than this share of what the cell can afford.
-PROMISING = 1.0
 #: The search wants this many times the room for rounding that the check does.
 CAUTION = 1.5
 #: What may stop a search.
@@ -60,7 +57,7 @@ class Corner(NamedTuple):
     cost: float = np.inf
 
 
-class Tiling(NamedTuple):
+class CellOutcome(NamedTuple):
     """A proof if one was found, and the worst corner: the costliest, or one that is `refuted`.
 
     It is `tight` if the search reached its goal. `limit` names the limit that came first, if one did.
@@ -169,7 +166,7 @@ class CellSearch:
         typical = max(cell_work(net.shape, net.order) for net in nets)
         self._limit = float(np.clip(CELLS * typical, LEAST_WORK, MOST_WORK))
 
-    def search(self) -> Tiling:
+    def search(self) -> CellOutcome:
         """Return the best proof that the work and the time allow."""
         try:
             tight = self._reach(self._goal, self._limit)
@@ -179,7 +176,7 @@ class CellSearch:
                 budget = np.inf if self._lone else self._work * (1 + CLOSER_SHARE) + CLOSER_WORK
                 all(self._reach(share, budget) for share in (EXACT if self._lone else CLOSER))
         except UnfitCornerError:
-            return Tiling(None, self._worst, refuted=True)
+            return CellOutcome(None, self._worst, refuted=True)
         bounds, trees = zip(*(root.best() for root in self._roots), strict=True)
         proof = (
             CellProof(self._condition, tuple(map(tuple, trees)), self._bases)
@@ -188,7 +185,7 @@ class CellSearch:
         )
         limit = "" if tight else self._reached(self._limit)
         self._run.note(SHORT_OF_MEMORY if limit == MEMORY else "")
-        return Tiling(proof, self._worst, tight=tight, limit=limit)
+        return CellOutcome(proof, self._worst, tight=tight, limit=limit)
 
     def _reached(self, budget: float) -> str:
         """Name the limit that has been reached, if any."""
@@ -263,21 +260,15 @@ class CellSearch:
         if node.padding is not None and not renewed:
             return self._trial(node, node.padding)
         trials = list[CellTest]()
-
-        def shortfall(trial: CellTest) -> float:
-            # Each trial may raise the highest cost, and so the target.
-            return trial.shortfall(self._target(share))
-
         for padding in paddings(net, self._condition):
+            # Each trial may raise the highest cost, and so the target.
             trials.append(trial := self._trial(node, padding))
-            if shortfall(trial) < PROMISING if net.shape else self._test(node, trial, share):
+            if trial.shortfall(self._target(share)) < 1 if net.shape else self._test(node, trial, share):
                 break
         else:
-            trial = min(trials, key=shortfall) if net.shape else trials[0]
-            if can_halve(net.shape) and net.order <= SMALL_ORDER:
-                with suppress(np.linalg.LinAlgError):
-                    tailored = self._trial(node, trial.tailored(self._target(share)))
-                    trial = min(trial, tailored, key=shortfall)
+            trial = (
+                min(trials, key=lambda each: each.shortfall(self._target(share))) if net.shape else trials[0]
+            )
         node.padding = trial.padding
         return trial
 

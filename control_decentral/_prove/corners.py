@@ -22,8 +22,6 @@ from .._measure.exact import units_of
 REGULARIZATION = 1e-6
 #: The share of its diagonal that is added to a Gramian before it shapes E.
 RIDGE = 1e-2
-#: A tailored padding gives each direction at least this share of the mean.
-FLOOR = 0.1
 
 
 class UnfitCornerError(Exception):
@@ -33,7 +31,7 @@ class UnfitCornerError(Exception):
         self.point = point
 
 
-class Fit(NamedTuple):
+class CornerMatrices(NamedTuple):
     """The matrices at a cell's corners. `drift` is the net's X, with the Riccati equation's feedback if any.
 
     `noise` is its B likewise. For an H-infinity bound, `reach` is the e that leaves the most room.
@@ -49,10 +47,8 @@ class Fit(NamedTuple):
 class CornerPadding:
     """One choice of E, for the loop or for its dual. It keeps what it has solved, as cells share corners."""
 
-    def __init__(self, condition: Condition, transposed: bool, units: Array, E: Array, price: Array) -> None:
+    def __init__(self, condition: Condition, transposed: bool, units: Array, E: Array) -> None:
         self._condition, self.transposed, self._units, self._E = condition, transposed, units, E
-        #: The padding adds about trace(price E) to the variance.
-        self._price = price
         self._whitening = np.linalg.inv(np.linalg.cholesky(E))
         #: It maps the padding e E, in the user's units, to e I.
         self.whitening = self._whitening / units
@@ -63,19 +59,7 @@ class CornerPadding:
         """The number of corners solved so far."""
         return len(self._solved)
 
-    def tailored(self, defects: Array) -> "CornerPadding":
-        """Return the padding that covers a stack of defects cheaply: their root mean square, at its price."""
-        root = np.linalg.cholesky(self._price).T
-        priced = (root / self._units) @ defects @ (root / self._units).T
-        rows = priced.reshape(-1, len(root))
-        squares, axes = np.linalg.eigh(rows.T @ rows)
-        if not 0 < squares[-1] < np.inf:
-            return self
-        sizes = np.sqrt(np.maximum(squares / squares[-1], 0))
-        factor = np.linalg.solve(root, axes * np.sqrt(sizes + FLOOR * sizes.mean()))
-        return CornerPadding(self._condition, self.transposed, self._units, factor @ factor.T, self._price)
-
-    def fit(self, net: Net) -> Fit:
+    def fit(self, net: Net) -> CornerMatrices:
         """Return the matrices of a cell whose net is centred, or raise at a corner that has none."""
         loops, keys = (
             dense_loops(net.transposed() if self.transposed else net),
@@ -94,7 +78,7 @@ class CornerPadding:
         base, spare, injection, reach = map(np.array, zip(*(self._solved[key] for key in keys), strict=True))
         drift = loops.X + injection.mean(axis=0) @ loops.C if injection.size else loops.X
         noise = loops.B + injection.mean(axis=0) @ loops.D if injection.size else loops.B
-        return Fit(base, spare, drift, noise, float(reach.min()))
+        return CornerMatrices(base, spare, drift, noise, float(reach.min()))
 
     def _solve(self, loops: Loop) -> tuple[Array, Array, Array, Array]:
         """Return base, spare, the output injection and the reach, which is 0 at a corner that fails."""
@@ -156,10 +140,10 @@ def paddings(net: Net, condition: Condition) -> list[CornerPadding]:
             for shape in (None, other) if transposed else (other, None):
                 try:
                     E = scaled(own, pace, pace) if shape is None else plus_transpose(np.linalg.inv(shape)) / 2
-                    found.append(CornerPadding(condition, transposed, 1 / t if transposed else t, E, other))
+                    found.append(CornerPadding(condition, transposed, 1 / t if transposed else t, E))
                 except np.linalg.LinAlgError:
                     continue
-    return found or [CornerPadding(condition, False, t, np.diag(rates), np.diag(1 / rates))]
+    return found or [CornerPadding(condition, False, t, np.diag(rates))]
 
 
 def dense_loops(net: Net) -> Loop:

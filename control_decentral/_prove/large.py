@@ -28,7 +28,7 @@ from .._loop.loops import LoopSet
 from .._loop.net import Net
 from .._measure.exact import exact_cost, units_of
 from .._measure.sketch import FEW_MIXTURES, STEPS, is_worth_sketching, sketch_for
-from .cells import TIGHT_ORDER, WORK, Corner, Tiling
+from .cells import TIGHT_ORDER, WORK, CellOutcome, Corner
 from .corners import UnfitCornerError
 from .shifted import Recipe, ShiftedPadding
 from .trial import can_halve
@@ -130,7 +130,7 @@ class LargeSearch:
         self._loops, self._condition, self._run, self._highest = loops, condition, run, highest
         self.ledger = Ledger()
 
-    def search(self) -> Tiling:
+    def search(self) -> CellOutcome:
         """Return the best proof that the work and the memory allow."""
         covers, worst, held = list[_Cover](), Corner(0, np.zeros(0), 0.0), 0.0
         for index, piece in enumerate(self._loops.pieces):
@@ -139,16 +139,16 @@ class LargeSearch:
             try:
                 cover = search.cover()
             except UnfitCornerError as error:
-                return Tiling(None, Corner(index, error.point), refuted=True)
+                return CellOutcome(None, Corner(index, error.point), refuted=True)
             if cover is None:
-                return Tiling(None, None)
+                return CellOutcome(None, None)
             covers.append(cover)
             held += sum(node.W.nbytes for node in cover.tree if isinstance(node, Cell))
             worst = max(worst, Corner(index, *search.worst()), key=lambda each: each.cost)
         proof = CellProof(self._condition, tuple(tuple(each.tree) for each in covers))
         promise = PROMISED[net.order > TIGHT_ORDER]
         tight = max(each.bound for each in covers) <= (1 + promise) * max(worst.cost, self._highest)
-        return Tiling(proof, worst, tight=tight, limit="" if tight else WORK)
+        return CellOutcome(proof, worst, tight=tight, limit="" if tight else WORK)
 
 
 class _PieceSearch:

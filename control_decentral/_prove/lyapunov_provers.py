@@ -3,7 +3,7 @@
 from .._call.run import SHORT_OF_MEMORY
 from .._check.ledger import Ledger
 from .._check.verify import Verified
-from .cells import GOAL, CellSearch, Tiling, is_affordable
+from .cells import GOAL, CellOutcome, CellSearch, is_affordable
 from .common import CommonSearch
 from .expansion import has_many_parameters
 from .large import LargeSearch, fits, is_large
@@ -112,7 +112,7 @@ def _judged(request: Request, verified: Verified | None) -> Finding:
     return Finding(verified, tight=request.constant and is_near)
 
 
-def _checked(request: Request, tiling: Tiling, ledger: Ledger | None = None) -> Finding:
+def _checked(request: Request, tiling: CellOutcome, ledger: Ledger | None = None) -> Finding:
     outcome = tiling.proof and request.run.verify(request.loops, [tiling.proof], ledger)
     verified = outcome if isinstance(outcome, Verified) else None
     if tiling.refuted or (tiling.tight and verified):

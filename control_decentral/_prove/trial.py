@@ -10,7 +10,7 @@ from .._loop import bernstein
 from .._loop.bernstein import Edge, Shape
 from .._loop.condition import Condition
 from .._loop.net import Net
-from .corners import CornerPadding, Fit
+from .corners import CornerMatrices, CornerPadding
 
 #: The most edges along which a piece may be halved.
 EDGES = 200
@@ -29,7 +29,7 @@ class CellTest:
     """One cell under one padding: how much of it a target allows, and how much each edge needs."""
 
     def __init__(
-        self, net: Net, condition: Condition, discrete: bool, padding: CornerPadding, fit: Fit
+        self, net: Net, condition: Condition, discrete: bool, padding: CornerPadding, fit: CornerMatrices
     ) -> None:
         self.padding, self.fit, self._condition = padding, fit, condition
         self._net, self._needs = net.transposed() if padding.transposed else net, dict[float, Array]()
@@ -74,7 +74,7 @@ class CellTest:
     def needs(self, target: float) -> Array:
         """Return the e that makes up for each edge: for the changes in X times W's, and for any bend."""
         if target not in self._needs:
-            shape, W = self._net.shape, self._padded(target)
+            shape, W = self._net.shape, self.fit.base + self._allowed(target) * self.fit.spare
             edges = (
                 bernstein.edges(shape)
                 if can_halve(shape)
@@ -87,17 +87,6 @@ class CellTest:
                     needs[chosen] = self._needs_along([edges[index] for index in chosen], W)
             self._needs[target] = needs
         return self._needs[target]
-
-    def tailored(self, target: float) -> CornerPadding:
-        """Return a padding in the shape of this cell's defects."""
-        W, n = self._padded(target), self._net.order
-        defects = [each for edge in bernstein.edges(self._net.shape) for each in self._defects([edge], W)]
-        return self.padding.tailored(
-            plus_transpose(np.concatenate([each.reshape(-1, n, n) for each in defects]))
-        )
-
-    def _padded(self, target: float) -> Array:
-        return self.fit.base + self._allowed(target) * self.fit.spare
 
     def _defects(self, edges: list[Edge], W: Array) -> list[Array]:
         """Return the changes in X times W's along edges of one degree, and any bend in X W and in B B'.
