@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator, SuperLU, eigs, splu
 
 from .._base.arrays import Array, Matrix, scaled
 from .._base.numerics import EPS
-from .._loop.condition import Condition, stability_condition
+from .._loop.condition import PoleRegion, stable_region
 from .._loop.feedback import Loop
 
 #: Of each part of a loop, this many poles are tried, each with this many circles.
@@ -48,12 +48,12 @@ def poles_of(X: Array) -> Array:
 
 
 def has_pole_outside(
-    X: Array, terms: Array, condition: Condition, discrete: bool, is_outside: Callable[[Array], Array]
+    X: Array, terms: Array, region: PoleRegion, discrete: bool, is_outside: Callable[[Array], Array]
 ) -> bool:
     """Whether a circle outside a region holds a pole of X, and no pole can cross it under rounding.
 
     `terms` bounds the terms that each entry is the sum of. `is_outside` tells that of each of some poles, for
-    a connected region that holds the condition's.
+    a connected region that holds `region`.
     """
     # A sampled A was rounded before I was taken off.
     sizes = terms + discrete * np.eye(len(X))
@@ -63,7 +63,7 @@ def has_pole_outside(
         triangle = scipy.linalg.rsf2csf(*scipy.linalg.schur(block))[0]
         poles = triangle.diagonal()
         poles = poles[(poles.imag >= -error) & is_outside(poles)]
-        distances = _distances(poles, condition, discrete)
+        distances = region.distance(poles, discrete)
         for index in np.argsort(-distances)[:POLES]:
             radii = (each for each in distances[index] * RADII if each > error)
             outside = [each for each in radii if is_outside(poles[index] + WIDER * each * AROUND).all()]
@@ -99,7 +99,7 @@ def has_growing_mode(X: Matrix, terms: Matrix, discrete: bool, rate: float) -> b
     rounding = 8 * EPS * (np.linalg.norm(terms @ abs(right)) + discrete)
     # A cluster of k eigenvalues is k times as wide as the first order says.
     error = n * (np.linalg.norm(X @ right - pole * right) + rounding) / abs(alignment)
-    return bool(_distances(np.array(pole), stability_condition(discrete), discrete) > error)
+    return bool(stable_region(discrete).distance(np.array(pole), discrete) > error)
 
 
 def least_gains(loop: Loop, terms: Loop, points: Array, discrete: bool, blocks: Shapes) -> Array:
@@ -128,14 +128,6 @@ def sure_gains(M: Array, errors: Array, blocks: Shapes) -> Array:
             own, rounding = (each[:, part[:, None], part] for each in (M, errors))
             gains = np.maximum(gains, [*map(_least_radius, *_aligned(own, rounding, ((1, 1),) * len(part)))])
     return gains
-
-
-def _distances(poles: Array, condition: Condition, discrete: bool) -> Array:
-    """Return how far at least some poles of X lie outside the condition's region."""
-    x, (along, *across) = poles - (condition.region.shift - discrete), condition.region.M[0]
-    turned = (along - 1j * abs(sum(across))) * (x.real + 1j * abs(x.imag))
-    value = 2 * turned.real + condition.region.curvature * abs(turned) ** 2
-    return value / (1 + abs(1 + condition.region.curvature * turned))
 
 
 def _is_clear(triangle: Array, points: Array, error: float) -> bool:

@@ -19,7 +19,7 @@ from .._check.witness import (
 from .._loop.basis import unstiffened
 from .._loop.channels import COST, Channel, Outage
 from .._loop.closing import Closing
-from .._loop.condition import Condition, PeakGain, stability_condition
+from .._loop.condition import Condition, PeakGain, stable_region
 from .._loop.feedback import Feedback, Loop
 from .._measure.exact import DOUBLING_ORDER, DOUBTFUL, exact_cost, units_of
 from .._measure.gains import GainMeter
@@ -115,7 +115,7 @@ def is_broken(reached: Reached, controller: Feedback, pause: Callable[[], object
         def is_outside(poles: Array) -> Array:
             return _is_past(goal, goal.figure(_continuous(poles, discrete, period)[:, None]))
 
-        return has_pole_outside(loop.X, terms.X, condition, discrete, is_outside)
+        return has_pole_outside(loop.X, terms.X, condition.region, discrete, is_outside)
     # A loop that only seems unstable has an infinite norm, and no margin.
     if not 0 < figure < np.inf:
         return False
@@ -234,7 +234,7 @@ def _is_unstable_part(loop: Loop, terms: Loop, discrete: bool, pause: Callable[[
             return False
     pause()
     is_outside = partial(_is_unstable, discrete=discrete)
-    return has_pole_outside(to_dense(X), to_dense(sizes), stability_condition(discrete), discrete, is_outside)
+    return has_pole_outside(to_dense(X), to_dense(sizes), stable_region(discrete), discrete, is_outside)
 
 
 def _is_unstable(poles: Array, discrete: bool) -> Array:

@@ -23,6 +23,13 @@ class PoleRegion(NamedTuple):
     curvature: float
     M: tuple[tuple[float, ...], ...] = ((1.0,),)
 
+    def distance(self, poles: Array, origin: float = 0.0) -> Array:
+        """Return how far outside the nearest edge some poles lie, which are measured from `origin`."""
+        x, (along, *across) = poles - (self.shift - origin), self.M[0]
+        turned = (along - 1j * abs(sum(across))) * (x.real + 1j * abs(x.imag))
+        # The edge is the circle 2 Re(turned) + curvature |turned|^2 = 0, or that line.
+        return (2 * turned.real + self.curvature * abs(turned) ** 2) / (1 + abs(1 + self.curvature * turned))
+
 
 class Variance(NamedTuple):
     """The outputs' variance under unit white noise is at most `limit`. The cost has no limit."""
@@ -141,9 +148,7 @@ class Condition:
 
     def contains(self, poles: Array) -> Array:
         """Tell which poles lie strictly inside the region."""
-        shift, curvature, ((along, *across), *_) = self.region
-        x = poles - shift
-        return 2 * (along * x.real + abs(sum(across) * x.imag)) + curvature * abs(x) ** 2 < 0
+        return self.region.distance(poles) < 0
 
     def eased(self, fraction: float) -> "Condition":
         """Return about the condition that is `fraction` of the way from mere stability to this one."""

@@ -114,9 +114,7 @@ class PoleMeter:
         """Return the value of some poles of X."""
         offset, curvature = self.condition.region.shift - self.discrete, self.condition.region.curvature
         x, (along, *across) = poles - offset, self.condition.region.M[0]
-        turned = (along - 1j * abs(sum(across))) * (x.real + 1j * abs(x.imag))
-        # The signed distance from the circle 2 Re(turned) + curvature |turned|^2 = 0, or from that line.
-        distance = (2 * turned.real + curvature * abs(turned) ** 2) / (1 + abs(1 + curvature * turned))
+        distance = self.condition.region.distance(poles, self.discrete)
         if not offset:
             return distance / (abs(x) + 1e-300) / max(min(along, abs(sum(across))), 1e-3)
         return distance / min(abs(offset), 1 / curvature if curvature else np.inf)

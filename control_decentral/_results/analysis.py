@@ -17,13 +17,14 @@ from .._loop.sets import hulls
 from .._spec.model import Model, from_realization
 from .._spec.requirements import Requirement
 from .._spec.robustness import disk_margins
+from .frequency_plots import FrequencyPlots
 from .text.review import analysis_report, verdict
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Analysis(Wrapper[Assessment]):
+class Analysis(Wrapper[Assessment], FrequencyPlots):
     """What is known of one controller on a set of plants. `analyze` returns it; it is not built directly.
 
     All costs are squared H2 norms from w to z, and inf for an unstable loop, or where white noise
@@ -158,56 +159,6 @@ class Analysis(Wrapper[Assessment]):
                 "plot_margins."
             )
         return plot_costs(self._record, verdict(self._record), ax)
-
-    def plot_margins(self, ax: "Axes | None" = None) -> "Axes":
-        """Plot the disk margin at all the controls at once against frequency, in degrees and in dB.
-
-        The band is the range of sampled plants, and no guarantee. Each required `Margins` is a dashed line.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-            Where to draw; a new figure by default.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-
-        Raises
-        ------
-        ValueError
-            If the loop has more than 200 states or 40 controls.
-        """
-        from .plots.margins import plot_analysis_margins
-
-        return plot_analysis_margins(self._record, ax)
-
-    def plot_gains(self, requirement: Requirement | None = None, ax: "Axes | None" = None) -> "Axes":
-        """Plot the gain that each requirement limits against frequency, under its limit.
-
-        The band is the range of sampled plants, and no guarantee.
-        For `Margins` and `Unmodelled` the gain is the structured singular value mu.
-
-        Parameters
-        ----------
-        requirement : requirement, optional
-            The one to draw.
-            The default is each `Sensitivity`, `MaxGain`, `HinfBound`, `Margins` and `Unmodelled`.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw; a new figure by default.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-
-        Raises
-        ------
-        ValueError
-            If there is no such requirement, or the loop has more than 200 states or 40 controls.
-        """
-        from .plots.gains import plot_analysis_gains
-
-        return plot_analysis_gains(self._record, requirement, ax)
 
     def __repr__(self) -> str:
         return self.summary()

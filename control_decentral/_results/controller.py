@@ -11,7 +11,6 @@ from .._base.arrays import Array, to_dense
 from .._base.wrapper import Wrapper
 from .._check.certificate import Certificate
 from .._spec.model import Model
-from .._spec.requirements import Requirement
 from .._spec.system import signal_names
 from ..conic import Settings, Solution
 from ..conic._settings import checked_settings
@@ -19,6 +18,7 @@ from .closed_loop import closed_loop
 from .digital import Deployment, Digital
 from .export.c_code import Names
 from .export.law import read_limits, read_method, read_period
+from .frequency_plots import FrequencyPlots
 from .record import Record, changed_matrices, named_stations, station_matrices
 from .text.summaries import controller_report
 
@@ -36,7 +36,7 @@ def checked_name(name: Any) -> str | None:
     return name
 
 
-class Controller(StateSpace, Wrapper[Record]):
+class Controller(StateSpace, Wrapper[Record], FrequencyPlots):
     """A controller with a certificate. `decentralized_h2` returns it; it is not built directly.
 
     As a `StateSpace` it maps the states (or the measurements) to the controls in positive
@@ -249,56 +249,6 @@ class Controller(StateSpace, Wrapper[Record]):
         from .plots.network import plot_network
 
         return plot_network(self._record, self.output_labels, positions, ax)
-
-    def plot_margins(self, ax: "Axes | None" = None) -> "Axes":
-        """Plot the disk margin at all the controls at once against frequency, in degrees and in dB.
-
-        The band is the range of sampled plants, and no guarantee. Each required `Margins` is a dashed line.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-            Where to draw; a new figure by default.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-
-        Raises
-        ------
-        ValueError
-            If the loop has more than 200 states or 40 controls.
-        """
-        from .plots.margins import plot_design_margins
-
-        return plot_design_margins(self._record, ax)
-
-    def plot_gains(self, requirement: Requirement | None = None, ax: "Axes | None" = None) -> "Axes":
-        """Plot the gain that each requirement limits against frequency, under its limit.
-
-        The band is the range of sampled plants, and no guarantee.
-        For `Margins` and `Unmodelled` the gain is the structured singular value mu.
-
-        Parameters
-        ----------
-        requirement : requirement, optional
-            The one to draw.
-            The default is each `Sensitivity`, `MaxGain`, `HinfBound`, `Margins` and `Unmodelled`.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw; a new figure by default.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-
-        Raises
-        ------
-        ValueError
-            If there is no such requirement, or the loop has more than 200 states or 40 controls.
-        """
-        from .plots.gains import plot_design_gains
-
-        return plot_design_gains(self._record, requirement, ax)
 
     def plot_poles(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the closed-loop poles of sampled plants, the stability boundary and any required region.

@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import structural_rank
 
 from ..._base.arrays import Array, row_norms, scaled
 from ..._lmi.balance import neutral_balance
+from ..._loop.condition import stable_region
 from ..._loop.plant import Plant
 
 #: A mode is fixed if changing each entry of a loop by the first share can make it a pole, and nearly fixed if
@@ -87,7 +88,7 @@ class RandomLoops:
 
     def _depth(self, poles: Array) -> Array:
         """Return how far inside the boundary of stability some poles of X lie."""
-        return -(2 * poles.real + self._discrete * abs(poles) ** 2) / (1 + abs(1 + self._discrete * poles))
+        return -stable_region(self._discrete).distance(poles, self._discrete)
 
     def _readings(self, pole: complex, decay: float) -> Iterator[complex]:
         """Yield the numbers that are too slow, and that a computed pole may stand for, the plainest first."""

@@ -1,6 +1,5 @@
 """The gains that requirements limit, against frequency, over sampled plants."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,35 +17,19 @@ from ..._loop.task import Task
 from ..record import Record
 from ..samples import Samples
 from .frequencies import frequency_label, frequency_response
-from .margins import analysed_plants, plotted_plants, sampled_gains
+from .margins import plotted_loops, sampled_gains
 
 #: The axis of the gain reaches down to this share of the highest limit at most.
 DEPTH = 1e-5
 
 
-def plot_design_gains(record: Record, requirement: Any, ax: Any) -> Axes:
-    """Draw the gains of a design, under the limits that were proved."""
-    controller, conditions = record.verified.controller, [each.condition for each in record.verified.proofs]
-    return _plot(
-        record.task, controller, plotted_plants(record.task, controller), conditions, requirement, ax
-    )
-
-
-def plot_analysis_gains(facts: Assessment, requirement: Any, ax: Any) -> Axes:
-    """Draw the gains of an analysis, under the limits that it asked about."""
-    conditions = [condition for each in facts.verdicts for condition in each.conditions]
-    return _plot(facts.task, facts.controller, analysed_plants(facts), conditions, requirement, ax)
-
-
-def _plot(
-    task: Task,
-    controller: Feedback,
-    samples: Samples,
-    conditions: Sequence[Condition],
-    requirement: Any,
-    ax: Any,
-) -> Axes:
+def plot_gains(record: Record | Assessment, requirement: Any, ax: Any) -> Axes:
     """Draw the gain of each condition that has one, or of those of one requirement, under its limit."""
+    task, (controller, samples) = record.task, plotted_loops(record)
+    if isinstance(record, Assessment):
+        conditions = [condition for each in record.verdicts for condition in each.conditions]
+    else:
+        conditions = [each.condition for each in record.verified.proofs]
     limited = [each for each in conditions if isinstance(each.measure, PeakGain)]
     chosen = [each for each in limited if requirement is None or each.name.startswith(repr(requirement))]
     if not limited:

@@ -13,7 +13,6 @@ from ..._check.frequency.stability import is_stable_at
 from ..._check.witness import Shapes, found_gains
 from ..._design.assessment import Assessment
 from ..._loop.channels import Between, Channel
-from ..._loop.condition import Condition
 from ..._loop.feedback import Feedback
 from ..._loop.ported_loops import PortedLoop
 from ..._loop.response import responses
@@ -32,24 +31,12 @@ POINTS, EFFORT, FEW_CONTROLS = 200, 0.2, 4
 GAINS = (0, 3, 6, 10, 15, 20)
 
 
-def plot_design_margins(record: Record, ax: Any) -> Axes:
-    """Draw the margins of a design, with those that it was proved to have."""
-    required = _disks_among(record.task, [proof.condition for proof in record.verified.proofs])
-    controller = record.verified.controller
-    return _plot(record.task, controller, plotted_plants(record.task, controller), required, ax)
-
-
-def plot_analysis_margins(facts: Assessment, ax: Any) -> Axes:
-    """Draw the margins of an analysis, with those that it asked about."""
-    asked = [each.requirement for each in facts.verdicts]
-    everywhere = None, facts.task.own_controls
-    required = [disk_size(each) for each in asked if isinstance(each, Margins) and each.at in everywhere]
-    return _plot(facts.task, facts.controller, analysed_plants(facts), required, ax)
-
-
-def _disks_among(task: Task, conditions: Sequence[Condition]) -> list[float]:
-    """Return the sizes of the disks that some conditions ask for at all the controls."""
-    identity = np.eye(len(task.mask))
+def _required_disks(record: Record | Assessment) -> list[float]:
+    """Return the sizes of the disks at all the controls that a design has, or an analysis asked about."""
+    if isinstance(record, Assessment):
+        asked, everywhere = [each.requirement for each in record.verdicts], (None, record.task.own_controls)
+        return [disk_size(each) for each in asked if isinstance(each, Margins) and each.at in everywhere]
+    conditions, identity = [each.condition for each in record.verified.proofs], np.eye(len(record.task.mask))
     return [
         1 / each.gamma
         for each in conditions
@@ -60,18 +47,10 @@ def _disks_among(task: Task, conditions: Sequence[Condition]) -> list[float]:
     ]
 
 
-def analysed_plants(facts: Assessment) -> Samples:
-    """Return the plants that a plot of an analysis against frequency shows."""
-    samples = plotted_plants(facts.task, facts.controller)
-    if not facts.samples:
-        return samples
-    # The nominal plant comes first, and then the worst for the cost, each requirement and the margins.
-    plants = list(facts.samples.plants[: max(len(samples.plants), 3 + len(facts.verdicts))])
-    return Samples(plants, f"{len(plants) - 1} sampled plants of the model")
-
-
-def plotted_plants(task: Task, controller: Feedback) -> Samples:
-    """Return the plants that a plot against frequency shows, or refuse a loop that is too large."""
+def plotted_loops(record: Record | Assessment) -> tuple[Feedback, Samples]:
+    """Return the controller and the plants that a plot against frequency shows, or refuse a large loop."""
+    task = record.task
+    controller = record.controller if isinstance(record, Assessment) else record.verified.controller
     n, m = task.plant.order + controller.order, len(task.mask)
     if n > MOST_STATES or m > MOST_CONTROLS:
         raise ValueError(
@@ -79,13 +58,19 @@ def plotted_plants(task: Task, controller: Feedback) -> Samples:
             f"one has {n:,} and {m:,}; for the margins of one loop at a time, use control.disk_margins"
         )
     samples = sampled(task.plants, controller, EFFORT * min(FEW_CONTROLS / m, 1) ** 2)
-    if not task.plants.has_delays:
-        return samples
-    models, caption = sampled_models(task.plants, len(samples.plants) // 2)
-    return Samples(samples.plants, caption if len(models) > 1 else samples.caption, models)
+    if task.plants.has_delays:
+        models, caption = sampled_models(task.plants, len(samples.plants) // 2)
+        samples = Samples(samples.plants, caption if len(models) > 1 else samples.caption, models)
+    if isinstance(record, Assessment) and record.samples:
+        # The nominal plant comes first, and then the worst for the cost, each requirement and the margins.
+        plants = list(record.samples.plants[: max(len(samples.plants), 3 + len(record.verdicts))])
+        samples = Samples(plants, f"{len(plants) - 1} sampled plants of the model")
+    return controller, samples
 
 
-def _plot(task: Task, controller: Feedback, samples: Samples, required: Sequence[float], ax: Any) -> Axes:
+def plot_margins(record: Record | Assessment, ax: Any) -> Axes:
+    """Draw the margins, with those that were required."""
+    task, (controller, samples), required = record.task, plotted_loops(record), _required_disks(record)
     ax = checked_axes(ax)
     with quiet():
         disk = disk_condition("", 1.0, len(task.own_controls), task.discrete)
