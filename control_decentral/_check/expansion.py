@@ -17,6 +17,7 @@ It takes nothing on trust from that iteration: what the factors leave of the equ
 from collections.abc import Callable
 from contextlib import closing
 from functools import cached_property
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,7 +76,7 @@ class Remainder(NamedTuple):
 
     def plus(self, other: "Remainder") -> "Remainder":
         """Return the remainder of both."""
-        return Remainder(*(a + b for a, b in zip(self, other, strict=True)))
+        return Remainder(*map(add, self, other))
 
 
 class Outcome(NamedTuple):

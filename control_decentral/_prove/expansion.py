@@ -30,10 +30,9 @@ MATTERS = 1 / 16
 PROGRESS = 0.95, 0.85
 #: Work is counted in operations. This is what a cell and a round cost whatever their size.
 CELL_WORK, ROUND_WORK = 5e8, 5e7
-#: Halving may take this much work: with few parameters, and with more, among which it gains little.
+#: Halving may take the first much work with few parameters, or for a cost that has no bound yet. Among
+#: more parameters it gains little, and gets the second.
 HALVING_WORK = 6e10, 1.5e10
-#: A cost without a bound gets this much, since no design stands without one.
-PROVING_WORK = 2e11
 #: The dense matrices of the loop's order that the rounds hold, and the factors that a term is taken to have.
 COPIES, FACTORS = 18, 60
 #: Under a time limit, halving leaves this share of the time for the check.
@@ -52,6 +51,8 @@ class Expansions(NamedTuple):
             return False
         lfts = undelayed_lfts(request.own)
         if not lfts or not self.fewest <= max(lft.blocks.parameters for lft in lfts) <= self.most:
+            return False
+        if not all(lft.loop.X.shape[0] for lft in lfts):
             return False
         has_room = 8 * max(_numbers_held(lft, request) for lft in lfts) <= request.run.settings.memory_limit
         request.run.note("" if has_room else SHORT_OF_MEMORY)
@@ -160,7 +161,7 @@ class _Search:
             if is_stalled or cell.shares.max() <= MATTERS * cell.shares.sum():
                 return "the number of parameters that matter"
             is_needed = self._condition.is_cost and max(root.best()[0] for root in roots) == np.inf
-            if self._work + 2 * work_of_one > (PROVING_WORK if is_needed else self._most_work):
+            if self._work + 2 * work_of_one > (HALVING_WORK[0] if is_needed else self._most_work):
                 return "its limit on work"
             if 4 * self._held > self._run.settings.memory_limit:
                 return "the memory limit"
@@ -192,20 +193,14 @@ class _Search:
         if np.isfinite(outcome.shares).all():
             cell.shares = _shares(lft, found)
         if outcome.holds:
-            cell.expansion, cell.bound = (
-                found.cell,
-                outcome.variance if self._condition.bounds_variance else 0.0,
-            )
+            cell.expansion = found.cell
+            cell.bound = outcome.variance if self._condition.bounds_variance else 0.0
             self._held += found.cell.W.nbytes
+        corner = np.where(slopes < 0, ends[0], ends[1])
         if cell.bound > self._target:
-            self._look_at(part, corner := np.where(slopes < 0, *ends))
-        is_whole = (abs(ends) == 1).all()
-        if (
-            is_whole
-            and cell.bound > self._target
-            and self._condition.noisy
-            and len(found.cell.W) <= TIGHT_ORDER
-        ):
+            self._look_at(part, corner)
+        can_climb = self._condition.noisy and len(found.cell.W) <= TIGHT_ORDER and (abs(ends) == 1).all()
+        if cell.bound > self._target and can_climb:
             self._look_at(part, costliest(lft, corner[None], self._run.remaining).point)
         return cell
 

@@ -18,9 +18,9 @@ PROVERS: list[Prover] = [
     Expansions(EXPANDED_FIRST, math.inf),
     SparseCell(),
     Cells(),
-    Expansions(1, EXPANDED_FIRST - 1),
     FrequencyIntervals(),
     Integrals(),
+    Expansions(1, EXPANDED_FIRST - 1),
     CommonMatrix(),
     AffineMatrix(),
 ]

@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 from time import process_time
 
@@ -28,7 +29,7 @@ from scipy import sparse
 import control_decentral as cd
 
 ROOT = Path(__file__).parents[2]
-RELEASE = "2b526e2"
+RELEASE, RELEASE_WITH_CELLS = "2b526e2", "a69c6e8"
 CONSTANT = {"lyapunov": "parameter-dependent"}
 #: A call is repeated up to this often, but not after this many seconds.
 REPEATS, REPEAT_SECONDS = 5, 3
@@ -36,6 +37,8 @@ REPEATS, REPEAT_SECONDS = 5, 3
 PEER_BUSES = 300
 #: The damping that stabilizers must give.
 DAMPING = 0.2
+#: With a parameter on every line: the largest grid that the earlier release is given, and its time limit.
+RELEASE_BUSES, RELEASE_SECONDS = 118, 300
 
 
 def refine(name):
@@ -119,6 +122,21 @@ def network(buses):
     return design
 
 
+def every_line(buses, seconds=None):
+    """Its value is the bound, and the free entries of the gain; None if the call fails."""
+    grid, settings = cd.plants.power_grid(buses, groups=2 * buses), cd.Settings(time_limit=seconds)
+    problem = grid.sys, grid.structure, grid.uncertainty
+
+    def design():
+        try:
+            K = cd.decentralized_h2(*problem, **grid.options, refine=True, settings=settings, **CONSTANT)
+        except (ValueError, cd.ConvergenceError):
+            return None
+        return K.cost_bound, K.gain[grid.structure.mask != 0].tolist()
+
+    return design
+
+
 def convex(buses, method):
     grid, settings = cd.plants.power_grid(buses), cd.Settings(method=method)
     problem = grid.sys, grid.structure, grid.uncertainty
@@ -167,6 +185,7 @@ def stabilizers(copies, ours):
 
 JOBS = (
     stabilizers,
+    every_line,
     refine,
     analysis,
     column,
@@ -200,18 +219,25 @@ def measured(job, *arguments, package=ROOT):
     return json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
 
 
+@contextmanager
+def released(commit):
+    """Yield a folder that holds an earlier release."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(
+            ["git", "archive", commit, "control_decentral"], cwd=ROOT, capture_output=True, check=True
+        )
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
+        yield folder
+
+
 def refinement_table(options):
     names = (
         "chain, 20 states, 4 parameters",
         "mesh, 32 states, 2 parameters",
         "chain, 8 states, DecayRate(1) and HinfBound(3)",
     )
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(
-            ["git", "archive", RELEASE, "control_decentral"], cwd=ROOT, capture_output=True, check=True
-        )
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(folder, filter="data")
+    with released(RELEASE) as folder:
         pairs = [(measured(refine, name), measured(refine, name, package=folder)) for name in names]
     rows = [
         [name, _time(ours[1]), f"{ours[0]:.7g}", _time(old[1]), f"{old[0]:.7g}", f"{old[1] / ours[1]:.0f}x"]
@@ -306,6 +332,37 @@ def networks_table(options):
     return table(["states", "bound", "gain", "gain and proof", "memory", "one control.lqr", "speed-up"], rows)
 
 
+def stiffest_cost(buses, entries):
+    """Return the cost of a local gain with every line 20 % stronger. The worst cost is no lower."""
+    from control_decentral._loop.feedback import Loop
+    from control_decentral._measure.exact import exact_cost
+
+    grid, identity = cd.plants.power_grid(buses), sparse.eye_array(2 * buses, format="csr")
+    A, gain = grid.sys.A.copy(), sparse.csr_array((entries, np.nonzero(grid.structure.mask)))
+    A[1::2, ::2] *= 1.2
+    X, C = sparse.csr_array(A - grid.sys.B @ gain), sparse.vstack([identity, gain], "csr")
+    return exact_cost(Loop(X, identity, C, sparse.csr_array(C.shape)), False)
+
+
+def parameters_table(options):
+    rows = []
+    for buses in options.line_buses:
+        (bound, entries), seconds, peak = measured(every_line, buses)
+        cost, before, peer = stiffest_cost(buses, entries), ["", ""], ""
+        if buses <= RELEASE_BUSES:
+            with released(RELEASE_WITH_CELLS) as folder:
+                old, old_seconds, _ = measured(every_line, buses, RELEASE_SECONDS, package=folder)
+            before = [f"{old[0] / cost:.3g}" if old else "failed", _time(old_seconds)]
+        if buses <= PEER_BUSES:
+            peer = _time(measured(lqr, buses)[1])
+        ours = [f"{bound / cost:.4f}", _time(seconds), f"{peak / 1e6:,.0f} MB"]
+        rows.append([f"{2 * buses:,}", f"{round(1.45 * buses):,}", *ours, *before, peer])
+    header = ["states", "parameters", "bound over the stiffest corner's cost", "gain and proof", "memory"]
+    return table(
+        [*header, f"bound at {RELEASE_WITH_CELLS}, over that cost", "its time", "one control.lqr"], rows
+    )
+
+
 def convex_table(options):
     rows = []
     for buses in (each for each in options.buses if each <= PEER_BUSES):
@@ -326,6 +383,7 @@ TABLES = {
     "signals": signals_table,
     "stabilizers": stabilizers_table,
     "networks": networks_table,
+    "parameters": parameters_table,
     "convex": convex_table,
 }
 
@@ -343,6 +401,13 @@ def main():
         "--buses", nargs="+", type=int, default=[118, 300, 1354, 2869], help="the networks' sizes"
     )
     parser.add_argument("--copies", nargs="+", type=int, default=[1, 3, 8], help="the power systems' sizes")
+    parser.add_argument(
+        "--line-buses",
+        nargs="+",
+        type=int,
+        default=[39, 118, 300, 1354],
+        help="with a parameter on each line",
+    )
     parser.add_argument("--child", type=json.loads, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.child:
