@@ -8,14 +8,14 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._base.workers import results
-from .inequality import Inequality
+from .inequality import VertexInequality
 from .ledger import Ledger
 
 
 class Rejection(NamedTuple):
     """A proof that failed. For one matrix: its inequality, and some vertices at which that does not hold."""
 
-    inequality: Inequality | None
+    inequality: VertexInequality | None
     vertices: Array
 
 

@@ -4,10 +4,10 @@ import numpy as np
 
 from .._base.arrays import Array
 from .definite import definite
-from .inequality import Inequality
+from .inequality import VertexInequality
 
 #: Numbers in one batch of matrices, which should fit the processor's cache; and the most in one chunk.
-BATCH, CHUNK = 100_000, 30_000_000
+PASS_BATCH, CHUNK = 100_000, 30_000_000
 #: A pass has this many chunks at least, unless they would be smaller than a batch.
 CHUNKS = 16
 #: Faces are tested in boxes with more corners than this.
@@ -23,9 +23,9 @@ REPORTED = 64
 class CornerPass:
     """Finds vertices at which an inequality fails. It pickles, so that other machines can run it."""
 
-    def __init__(self, inequality: Inequality) -> None:
+    def __init__(self, inequality: VertexInequality) -> None:
         self._inequality = inequality
-        self._batch = 1 if inequality.sparse else max(1, BATCH // inequality.order**2)
+        self._batch = 1 if inequality.sparse else max(1, PASS_BATCH // inequality.order**2)
         size = np.clip(min(inequality.count // CHUNKS, CHUNK // inequality.order**2), self._batch, None)
         size = 1 << (int(size) - 1).bit_length()
         #: Each chunk's first index. In a box, the chunks are faces.
@@ -59,7 +59,7 @@ class _Faces:
         self._floors = centre - np.cumsum(np.concatenate([0 * centre[None], bounds[order]]), axis=0)
 
     @classmethod
-    def of(cls, inequality: Inequality) -> "_Faces | None":
+    def of(cls, inequality: VertexInequality) -> "_Faces | None":
         """Return the faces of a dense box, if bounds on its slopes can be verified."""
         if inequality.pencil is None or not definite(centre := inequality.centre())[0]:
             return None

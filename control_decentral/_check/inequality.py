@@ -15,7 +15,7 @@ from .definite import definite
 from .proof import Block, Proof, Relaxation, noise_blocks
 
 
-class Inequality:
+class VertexInequality:
     """linear + noise > 0 at each of `count` vertices; a relaxation has the box's centre as its only one.
 
     Dense matrices come in stacks. If the proof's W is sparse, all are sparse and come one at a time.

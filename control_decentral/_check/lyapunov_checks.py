@@ -10,7 +10,7 @@ from .._loop.loops import LoopSet
 from .cells import CellInequality, CellProof, leaves
 from .checking import REJECTED, Checking, Rejection
 from .corners import CornerPass
-from .inequality import Inequality
+from .inequality import VertexInequality
 from .proof import Proof
 
 
@@ -18,7 +18,7 @@ def check_common(loops: LoopSet, proof: Proof, checking: Checking) -> float | Re
     """Test the inequality at every vertex."""
     if len(loops.hulls) != 1 or not loops.has_vertices:
         return REJECTED
-    inequality = Inequality(loops.hulls[0], proof)
+    inequality = VertexInequality(loops.hulls[0], proof)
     if not inequality.admissible:
         return REJECTED
     work, done, found = CornerPass(inequality), 0, []

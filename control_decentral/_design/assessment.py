@@ -32,8 +32,8 @@ from .._measure.regions import (
 )
 from .._measure.sketched_worst import SketchedWorstPlantSearch
 from .._measure.worst import WorstPlantSearch, sample_points
-from .._prove.large import is_large
 from .._prove.prover import Finding
+from .._prove.sparse_cells import is_large
 from .._read.describe import describe_like
 from .._read.models import system_at
 from .._read.problem import Problem
@@ -58,7 +58,7 @@ EXACT_WORK = 1e9
 #: The work, as a count times n^3, that looks for a loop that is unstable beyond rounding.
 SURE_WORK = 3e7
 #: An exact cost may pass a proved bound by this share, which is its own rounding.
-ROUNDING = 1e-7
+COST_ROUNDING = 1e-7
 
 
 class Verdict(NamedTuple):
@@ -386,7 +386,7 @@ def _require_well_posed(task: Task, controller: Feedback) -> None:
 
 def _consistent(facts: Assessment) -> Assessment:
     """Check that the costs stand in the order in which they must."""
-    if facts.verified and not facts.worst_cost <= facts.verified.bound * (1 + ROUNDING):
+    if facts.verified and not facts.worst_cost <= facts.verified.bound * (1 + COST_ROUNDING):
         raise ConvergenceError(
             f"The cost computed at one plant, {facts.worst_cost:.9g}, is above the proved bound "
             f"{facts.verified.bound:.9g}. The loop is too badly conditioned for its cost to be computed; "

@@ -14,7 +14,7 @@ from .._loop.task import Task
 from .._measure.sketch import is_worth_sketching
 from .._prove.cells import is_affordable
 from .._prove.expansion import numbers_expanded
-from .._prove.large import fits, is_large, numbers_needed
+from .._prove.sparse_cells import fits, is_large, numbers_needed
 from .._read.problem import Problem
 from .._tune.forms import Form
 from .._tune.large import SketchedSearch, is_sketchable

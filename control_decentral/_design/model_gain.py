@@ -15,7 +15,7 @@ from .._read.enclosure import weights_of_vertices
 from .._read.model_gain import ModelGain, extended_problem
 from .._read.problem import Problem
 from .._spec.requirements import Goal
-from .assessment import ROUNDING, Assessment, assess
+from .assessment import COST_ROUNDING, Assessment, assess
 from .explain.diagnosis import place_name
 from .steps import WIDENINGS, unsettled_cover
 
@@ -64,7 +64,9 @@ def _of_black_box(problem: Problem, box: ParameterBox, points: Array, assessed: 
     is_refuted = any(
         ours.met is False and theirs.met for ours, theirs in zip(own.verdicts, proved.verdicts, strict=True)
     )
-    if verified and (is_refuted or own.stable is False or own.worst_cost > verified.bound * (1 + ROUNDING)):
+    if verified and (
+        is_refuted or own.stable is False or own.worst_cost > verified.bound * (1 + COST_ROUNDING)
+    ):
         raise unsettled_cover(problem)
     verdicts = (
         ours._replace(met=False if ours.met is False else theirs.met or None)

@@ -7,9 +7,9 @@ import numpy as np
 
 from .._base.arrays import Array, scaled
 from .._call.run import Run
-from .._check.corners import BATCH, CornerPass
+from .._check.corners import PASS_BATCH, CornerPass
 from .._check.definite import definite, factorization_error
-from .._check.inequality import Inequality
+from .._check.inequality import VertexInequality
 from .._check.proof import Proof
 from .._check.verify import Verified
 from ..conic import ConicProblem, Settings, Solution, Status
@@ -121,7 +121,7 @@ def tightened(candidate: Candidate, vertices: Array, slack: float) -> Candidate 
         inequality = _inequality(candidate, proof)
         if not inequality.admissible:
             return None
-        batch = 1 if inequality.sparse else max(1, 10 * BATCH // inequality.order**2)
+        batch = 1 if inequality.sparse else max(1, 10 * PASS_BATCH // inequality.order**2)
         batches = [vertices[start : start + batch] for start in range(0, len(vertices), batch)]
         if proof.condition.bounds_variance:
             factor = 0.0
@@ -149,11 +149,11 @@ def least_multiple(candidate: Candidate, working: Array, run: Run) -> Verified |
     return None
 
 
-def _inequality(candidate: Candidate, proof: Proof) -> Inequality:
-    return Inequality(candidate.loops.of(proof.condition.channel).hulls[0], proof)
+def _inequality(candidate: Candidate, proof: Proof) -> VertexInequality:
+    return VertexInequality(candidate.loops.of(proof.condition.channel).hulls[0], proof)
 
 
-def _least_factor(inequality: Inequality, indices: Array, least: float) -> float:
+def _least_factor(inequality: VertexInequality, indices: Array, least: float) -> float:
     """Return the least s >= `least` with s linear + noise > 0, by twice the margins that the check wants."""
     linear, noise = inequality.parts(indices, caution=2)
     if inequality.sparse:
@@ -190,12 +190,12 @@ def _missed(candidate: Candidate, working: Array, trial: bool) -> Array:
     return np.unique(np.concatenate(found))
 
 
-def _worst(inequality: Inequality, failed: Array, working: Array) -> Array:
+def _worst(inequality: VertexInequality, failed: Array, working: Array) -> Array:
     """Choose the vertices to add, from some that failed and from a local search around them."""
     count, failed = max(FEWEST, len(working)), np.setdiff1d(failed, working)
     if inequality.sparse:
         return failed[:: -(-len(failed) // count) or 1]
-    most = max(count, 100 * BATCH // inequality.order**2)
+    most = max(count, 100 * PASS_BATCH // inequality.order**2)
     failed = failed[:: -(-len(failed) // most) or 1]
     if len(failed) > count:
         failed = failed[np.argsort(np.linalg.eigvalsh(_normalized(inequality, failed))[:, 0])[:count]]
@@ -219,7 +219,7 @@ def _worst(inequality: Inequality, failed: Array, working: Array) -> Array:
     return corners[new][np.argsort(values[new])[:count]]
 
 
-def _normalized(inequality: Inequality, indices: Array) -> Array:
+def _normalized(inequality: VertexInequality, indices: Array) -> Array:
     return np.nan_to_num(scaled(sum(inequality.parts(indices)), inequality.unit, inequality.unit))
 
 

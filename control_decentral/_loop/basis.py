@@ -13,7 +13,7 @@ from .._base.numerics import EPS
 from .feedback import Loop
 
 #: The error of an entry of one closed loop, as a share of its terms.
-ROUNDING = 8 * EPS
+ENTRY_ROUNDING = 8 * EPS
 #: A loop is stiff if a pole is this many times smaller than the terms that it is the sum of.
 CANCELLATION = 1e3
 #: Poles whose sizes differ by this factor are on different time scales.
@@ -48,10 +48,10 @@ def unstiffened(loop: Loop, terms: Loop) -> tuple[Loop, Loop]:
     """Return one dense loop and its terms: in its `stiff_basis` if it has one, and else as they are."""
     if (T := stiff_basis(loop, terms)) is None:
         return loop, terms
-    loop, errors = in_basis(loop, terms.map(lambda size: ROUNDING * size), T)
+    loop, errors = in_basis(loop, terms.map(lambda size: ENTRY_ROUNDING * size), T)
     # A zero that is only the result of rounding must not pass for structure.
     X = np.where(loop.X == 0, EPS * errors.X, loop.X)
-    return loop._replace(X=X), errors.map(lambda error: error / ROUNDING)
+    return loop._replace(X=X), errors.map(lambda error: error / ENTRY_ROUNDING)
 
 
 def in_basis(loops: Loop, errors: Loop, T: Array) -> tuple[Loop, Loop]:

@@ -68,15 +68,15 @@ class Sketch:
     steps: int = STEPS
     plan: Plan | None = None
 
-    def __call__(self, loop: Loop) -> "Response | None":
+    def __call__(self, loop: Loop) -> "Estimate | None":
         """Return a loop's response; None if it is unstable, or dies out too slowly to follow."""
         with suppress(np.linalg.LinAlgError):
-            response = Response(self, loop)
+            response = Estimate(self, loop)
             if response.factors.settled and response.cost < np.inf:
                 return response
         return None
 
-    def dual(self, loop: Loop, count: int) -> "Response | None":
+    def dual(self, loop: Loop, count: int) -> "Estimate | None":
         """Return the response of the dual loop to some mixtures."""
         X, B, C, D = loop.transposed().map(sparse.csr_array)
         sketch = replace(self, mixing=mixing(X, B, count), noise=self.weight, weight=self.noise)
@@ -92,7 +92,7 @@ def sketch_for(loop: Loop, rates: Array, discrete: bool, count: int = MIXTURES) 
     return Sketch(discrete, mixing(loop.X, loop.B, count), noise, weight)
 
 
-class Response:
+class Estimate:
     """The reading of a `Sketch`. `shape` is that of [[X, B], [C, D]]."""
 
     def __init__(self, sketch: Sketch, loop: Loop) -> None:

@@ -13,7 +13,7 @@ from .._loop.feedback import Feedback, Loop
 from .._loop.sets import BoxSet
 from .exact import units_of
 from .regions import Place, Region, loops_over
-from .sketch import MIXTURES, Response, sketch_for
+from .sketch import MIXTURES, Estimate, sketch_for
 from .worst import sample_points
 
 #: The corners that are sampled. In a box that has more, ascent takes at most the second count of steps.
@@ -52,13 +52,13 @@ class SketchedWorstPlantSearch:
         ranked = sorted(tried.values(), key=lambda each: -each[0])
         return np.array([point for _, point in ranked]), np.array([value for value, _ in ranked])
 
-    def _response(self, point: Array) -> Response | None:
+    def _response(self, point: Array) -> Estimate | None:
         loop: Loop = self._close(Place(self._region, point).plant.shifted(self._region.discrete))
         if response := self._sketch(loop.in_units(self._units.states)):
             self._sketch = replace(self._sketch, plan=response.factors.plan)
         return response
 
-    def _uphill(self, response: Response) -> Array:
+    def _uphill(self, response: Estimate) -> Array:
         """Return the corner of a box that the cost's gradient points to."""
         (parameter, row, column, value), t = self._loops.entries, self._units.states
         left, right = (sparse.eye_array(len(t), size, format="csr") for size in response.shape)

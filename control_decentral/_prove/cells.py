@@ -19,8 +19,8 @@ from .._loop.bernstein import Edge, Shape
 from .._loop.condition import Condition
 from .._loop.loops import LoopSet
 from .._loop.net import Net
-from .corners import CornerPadding, UnfitCornerError, middle, paddings
-from .trial import CellTest, can_halve
+from .cell_trial import CellTest, can_halve
+from .paddings import CornerPadding, UnfitCornerError, middle, paddings
 
 #: The bound is to be within the first share of the worst cost up to `TIGHT_ORDER` states, and the second
 #: above.

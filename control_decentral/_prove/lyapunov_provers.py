@@ -6,8 +6,8 @@ from .._check.verify import Verified
 from .cells import GOAL, CellOutcome, CellSearch, is_affordable
 from .common import CommonSearch
 from .expansion import has_many_parameters
-from .large import LargeSearch, fits, is_large
 from .prover import Finding, Request
+from .sparse_cells import LargeSearch, fits, is_large
 
 #: Under a time limit, this share of what is left is kept for checking the cells that were found.
 CHECKING_SHARE = 0.5

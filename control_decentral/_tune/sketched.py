@@ -12,7 +12,7 @@ from .._lmi.balance import balance
 from .._lmi.scale import rough_scale
 from .._loop.channels import COST
 from .._loop.plant import Plant
-from .._measure.sketch import STEPS, Response, Sketch, mixing
+from .._measure.sketch import STEPS, Estimate, Sketch, mixing
 from .descent import Value
 from .forms import Form
 from .interconnection import Interconnection
@@ -56,7 +56,7 @@ class SketchedCosts:
 
         `state_weight` multiplies the weight on every state.
         """
-        K, responses = self._form.stack(parameters, as_sparse=True), list[Response]()
+        K, responses = self._form.stack(parameters, as_sparse=True), list[Estimate]()
         sketches = [replace(each, shift=shift, weight=state_weight * each.weight) for each in self._sketches]
         for loops, sketch in zip(self._loops, sketches, strict=True):
             try:
@@ -75,7 +75,7 @@ class SketchedCosts:
         metric = partial(self._metric, K, jacobian, worst, responses[worst], sketches[worst])
         return Value(costs, np.zeros(0), gradients, metric, self._form.bounds)
 
-    def _keep_plans(self, responses: list[Response], log: float) -> None:
+    def _keep_plans(self, responses: list[Estimate], log: float) -> None:
         """Follow the same plans while the cost changes little, which keeps the objective smooth."""
         if log < self._planned_at - REPLANNED:
             self._planned_at = log if self._planned_at == np.inf else np.inf
@@ -83,7 +83,7 @@ class SketchedCosts:
             self._sketches = [replace(a, plan=b) for a, b in zip(self._sketches, plans, strict=True)]
 
     def _gradients(
-        self, K: Matrix, jacobian: Jacobian, responses: list[Response], known: dict[int, Array], parts: Array
+        self, K: Matrix, jacobian: Jacobian, responses: list[Estimate], known: dict[int, Array], parts: Array
     ) -> Array:
         for part in set(parts.tolist()) - set(known):
             left, right = self._loops[part].sides(K)
@@ -91,7 +91,7 @@ class SketchedCosts:
             known[part] = responses[part].slopes(left, right)
         return jacobian.pulled_back(np.array([known[part] for part in parts.tolist()]))
 
-    def _metric(self, K: Matrix, jacobian: Jacobian, part: int, response: Response, sketch: Sketch) -> Metric:
+    def _metric(self, K: Matrix, jacobian: Jacobian, part: int, response: Estimate, sketch: Sketch) -> Metric:
         """Return the Gauss-Newton Hessian, as `WorstCase` has it."""
         form, loops, discrete = self._form, self._loops[part], self._form.task.discrete
         (left, right), n = loops.sides(K), len(response.variances)

@@ -16,7 +16,7 @@ from ._cones import PSDCone, SecondOrderCone, matrix_shape
 from ._frames import Frame
 from ._local import LocalGram, local_batches
 from ._problem import stored_matrix
-from ._stack import Member
+from ._stack import StackedConstraint
 
 #: An operator that offers only products is probed up to this many entries and unknowns.
 PROBED_ENTRIES, PROBED_UNKNOWNS = 3e7, 4000
@@ -31,7 +31,7 @@ class Term(NamedTuple):
     unknowns: Array | None
 
 
-def is_structured(member: Member) -> bool:
+def is_structured(member: StackedConstraint) -> bool:
     """Whether the operator computes its own Gram matrix for this cone."""
     operator, cone = member.constraint.operator, member.constraint.cone
     return (
@@ -50,7 +50,7 @@ def as_matrix(operator: Any) -> Matrix:
     return np.hstack([operator.matmat(batch) for batch in batches]).astype(float, copy=False)
 
 
-def can_probe(member: Member) -> bool:
+def can_probe(member: StackedConstraint) -> bool:
     """Whether the constraint's Gram matrix can be formed at a reasonable cost."""
     operator = member.constraint.operator
     if is_structured(member) or stored_matrix(operator) is not None:
@@ -58,7 +58,7 @@ def can_probe(member: Member) -> bool:
     return operator.shape[1] <= PROBED_UNKNOWNS and operator.shape[0] * operator.shape[1] <= PROBED_ENTRIES
 
 
-def gram_terms(member: Member, row_scale: Array, budget: Budget) -> list[Term]:
+def gram_terms(member: StackedConstraint, row_scale: Array, budget: Budget) -> list[Term]:
     """Prepare one constraint's share, in one part or several."""
     operator, cone = member.constraint.operator, member.constraint.cone
     count, order = matrix_shape(cone) or (cone.size, 1)

@@ -14,7 +14,7 @@ from ._frames import Congruence, Frame
 from ._gram import Term, can_probe, gram_terms, is_structured
 from ._local import LocalGram
 from ._settings import Settings
-from ._stack import Member, Segment, Stack
+from ._stack import Segment, Stack, StackedConstraint
 
 #: A Gram matrix of local terms alone is still factored densely up to this order.
 DENSE_ORDER = 300
@@ -123,7 +123,7 @@ class NormalEquations:
                     yield term.compute(own)
 
 
-def _share(frame: Frame, segment: Segment, member: Member) -> Frame:
+def _share(frame: Frame, segment: Segment, member: StackedConstraint) -> Frame:
     """Return the part of a segment's frame that acts on one member."""
     if not isinstance(frame, Congruence) or len(segment.members) == 1:
         return frame

@@ -28,7 +28,7 @@ SMALL_UNKNOWNS = 1000
 
 
 @dataclass
-class Member:
+class StackedConstraint:
     """A constraint, its place in the problem's list, and its rows of the stack."""
 
     index: int
@@ -42,7 +42,7 @@ class Segment:
 
     cone: Cone
     rows: slice
-    members: list[Member]
+    members: list[StackedConstraint]
 
 
 class _Part(NamedTuple):
@@ -164,7 +164,7 @@ class Stack:
         return 3 * np.mean([product(rng.uniform(-1, 1, length)) ** 2 for _ in range(PROBES)], axis=0)
 
 
-def _parts(members: list[Member]) -> list[_Part]:
+def _parts(members: list[StackedConstraint]) -> list[_Part]:
     """Join each run of sparse matrices into one, which spares many small products."""
     parts = []
     for is_sparse, run in groupby(members, lambda m: sparse.issparse(stored_matrix(m.constraint.operator))):
@@ -198,7 +198,9 @@ def _segments(constraints: list[Constraint]) -> list[Segment]:
     for (family, order), indices in groupby(sorted(used, key=kind), kind):
         start, members = row, []
         for index in indices:
-            members.append(Member(index, constraints[index], slice(row, row + constraints[index].cone.size)))
+            members.append(
+                StackedConstraint(index, constraints[index], slice(row, row + constraints[index].cone.size))
+            )
             row = members[-1].rows.stop
         cone = members[0].constraint.cone
         if family != 1:

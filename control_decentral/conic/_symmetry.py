@@ -12,7 +12,7 @@ from ._problem import ConicProblem, Constraint, stored_matrix
 
 #: Relative to a constraint's largest entry, less asymmetry than the first is left alone, and less than the
 #: second is averaged away. It is rounding error, and as an equation it would cut off the solution.
-EXACT, ROUNDING = 1e-12, 1e-7
+EXACT, NEARLY_SYMMETRIC = 1e-12, 1e-7
 
 
 class SymmetricProblem:
@@ -37,11 +37,12 @@ class SymmetricProblem:
             constraints[index] = Constraint(
                 _mapped(mean, operator) if linear.max() > EXACT else operator, cone, mean @ constraint.offset
             )
-            rows = places[(places < places.mT) & (np.maximum(linear, constant) > ROUNDING)]
+            rows = places[(places < places.mT) & (np.maximum(linear, constant) > NEARLY_SYMMETRIC)]
             if rows.size:
                 skew = (identity - flip)[rows] / np.sqrt(2)
                 moving = (
-                    sparse.diags_array(1.0 * (np.broadcast_to(linear, shape).flat[rows] > ROUNDING)) @ skew
+                    sparse.diags_array(1.0 * (np.broadcast_to(linear, shape).flat[rows] > NEARLY_SYMMETRIC))
+                    @ skew
                 )
                 equations = _mapped(moving, operator)
                 constraints.append(Constraint(equations, ZeroCone(rows.size), skew @ constraint.offset))
@@ -74,7 +75,9 @@ def _sample(operator: Any, shape: tuple[int, int, int]) -> Array | None:
     rng = np.random.default_rng(0)
     sizes = np.hypot(*(operator.rmatvec(v) for v in rng.uniform(-1, 1, (2, operator.shape[0]))))
     # A column that is only rounding error must stay small.
-    return operator.matvec(rng.uniform(1, 2, len(sizes)) / np.maximum(sizes, ROUNDING * sizes.max() or 1.0))
+    return operator.matvec(
+        rng.uniform(1, 2, len(sizes)) / np.maximum(sizes, NEARLY_SYMMETRIC * sizes.max() or 1.0)
+    )
 
 
 def _asymmetry(v: Array | None, shape: tuple[int, int, int]) -> Array:

@@ -26,7 +26,7 @@ CASE = feasible(1, kind="polytope", states=3, moves=VERTICES - 1)
 
 @pytest.fixture(autouse=True)
 def small_batches(monkeypatch):
-    monkeypatch.setattr(corners, "BATCH", 1)
+    monkeypatch.setattr(corners, "PASS_BATCH", 1)
 
 
 def failures(executor, unstable=(), report=lambda done, total: None):

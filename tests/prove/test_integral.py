@@ -14,7 +14,7 @@ from control_decentral._check.integral import expansion
 from control_decentral._check.integral.balls import Ball, neumann_sum
 from control_decentral._check.integral.bound import COARSE, Integrator, Partition, Piece, bounds_integral
 from control_decentral._check.integral.expansion import Quadratic
-from control_decentral._check.integral.panels import Cell, nodes_of
+from control_decentral._check.integral.panels import ParameterCell, nodes_of
 from control_decentral._check.integral.proof import is_proved, variance_of
 from control_decentral._loop.lft import Delay
 from control_decentral._loop.response import responses
@@ -88,7 +88,7 @@ def test_each_panel_is_bounded_for_each_plant_of_its_cell(seed, monkeypatch):
     count, integrator = lft.blocks.parameters, Integrator(lft)
     for low, fine in itertools.product([0.1, 0.7, 2.0], [True, False]):
         radius, high = rng.choice([0.125, 0.5, 1], count), low + rng.choice([0.02, 0.2, 0.5])
-        cell, ends = Cell(rng.choice([-1, 1], count) * (1 - radius), radius), np.array([[low, high]])
+        cell, ends = ParameterCell(rng.choice([-1, 1], count) * (1 - radius), radius), np.array([[low, high]])
         constant, slopes, curvature = integrator.summed(cell, ends, np.array([fine]), bool)[0]
         error, nodes = (
             fine * integrator.spectrum.gauss_errors(cell, ends)[0],
@@ -112,13 +112,13 @@ def test_the_rest_is_exact_where_nothing_cancels(quartic, monkeypatch):
     monkeypatch.setattr(expansion, "QUARTIC", quartic)
     whole = np.vstack([[-1, 0, 0, 0], np.tile([0, 0.2, 0.2, 1], (3, 1))])
     lft, worst = lft_of(whole, 1, owners=[0, 1], discrete=True), 1 / 0.6**2
-    bound = Integrator(lft).summed(Cell.whole(2), np.array([[0, np.pi]]), np.array([True]), bool)[0]
+    bound = Integrator(lft).summed(ParameterCell.whole(2), np.array([[0, np.pi]]), np.array([True]), bool)[0]
     assert worst <= bound.highest() <= 1.001 * worst
 
 
 def test_gauss_errors_notice_a_resonance_between_the_nodes():
     lft = lft_of([[-1e-9, 1, 0], [-1, -1e-9, 1e-3], [1, 0, 0]], 2)
-    errors = Integrator(lft).spectrum.gauss_errors(Cell.whole(0), np.array([[0.9, 1.2], [1.2, 1.3]]))
+    errors = Integrator(lft).spectrum.gauss_errors(ParameterCell.whole(0), np.array([[0.9, 1.2], [1.2, 1.3]]))
     assert errors[0] == np.inf and errors[1] < 1e-8
     outcome = proved(lft)
     assert 1 <= outcome.partition.bound / lyapunov_cost(lft, np.zeros(0)) <= 1.003

@@ -9,7 +9,7 @@ from ..._base.numerics import EPS
 from ..._loop.condition import PoleRegion
 
 
-class Series(NamedTuple):
+class TaylorSeries(NamedTuple):
     """For each t in [-1, 1], some numbers or matrices are within `rest` of value + t slope + t^2 curve.
 
     `rest` bounds the modulus of each entry's error, rounding included.
@@ -54,12 +54,12 @@ class Contour(NamedTuple):
         y = np.expm1(1j * frequencies) / self.curvature if self.curvature else 1j * frequencies
         return self.origin + np.exp(1j * self.angle) * y
 
-    def over(self, low: Array, high: Array) -> Series:
+    def over(self, low: Array, high: Array) -> TaylorSeries:
         """Return the points of some finite intervals, whose ends are at t = -1 and 1."""
         middle, half = (low + high) / 2, (high - low) / 2
         value, slope = self.at(middle), 1j * np.exp(1j * self.angle) * half
         rounding = 8 * EPS * (abs(self.origin) + high / (self.curvature or 1))
         if not self.curvature:
-            return Series(value, slope, 0 * slope, rounding)
+            return TaylorSeries(value, slope, 0 * slope, rounding)
         slope = slope * np.exp(1j * middle) / self.curvature
-        return Series(value, slope, 0.5j * half * slope, abs(slope) * half**2 / 6 + rounding)
+        return TaylorSeries(value, slope, 0.5j * half * slope, abs(slope) * half**2 / 6 + rounding)

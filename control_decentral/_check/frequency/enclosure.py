@@ -14,7 +14,7 @@ from ..._base.arrays import Array
 from ..._base.numerics import EPS
 from ..._loop.lft import Lft
 from ..._loop.response import BATCH, solved, system_matrix
-from .contour import Contour, Series
+from .contour import Contour, TaylorSeries
 
 #: A dead time is taken for a disc if an interval turns its phase by more than `SWEEP` each way, or its range
 #: by more than `ARC`. Stored proofs depend on both.
@@ -51,7 +51,7 @@ class Delays(NamedTuple):
     zero. Elsewhere it is `gain` (1 - `size` d) / (1 + `size` d), for a real d in [-1, 1].
     """
 
-    gain: Series
+    gain: TaylorSeries
     size: Array
     disc: Array
 
@@ -66,7 +66,7 @@ class Enclosure(NamedTuple):
     within `drift` of I, entry by entry.
     """
 
-    M: Series
+    M: TaylorSeries
     disc: Array
     inverse: Array
     drift: Array
@@ -143,14 +143,16 @@ class Encloser:
         value[:, own, own] += arcs
         scales = np.hstack([radii, delays.size, np.ones((len(tail), len(self.whole) - size))])
         scales = scales[:, first - n :, None]
-        M = Series(scales * value, scales * slope, scales * curve, abs(scales) * rest)
+        M = TaylorSeries(scales * value, scales * slope, scales * curve, abs(scales) * rest)
         rest = M.rest + 4 * EPS * (abs(M.value) + M.reach)
         known = (bounded & np.isfinite(rest).all(axis=(1, 2)))[:, None, None]
         value, slope, curve = (np.where(known, each, 0) for each in M[:3])
-        M = Series(value, slope, curve, np.where(known, rest, np.inf))
+        M = TaylorSeries(value, slope, curve, np.where(known, rest, np.inf))
         return Enclosure(M, delays.disc, inverse, np.where(known, drift, np.inf))
 
-    def _rows(self, s: Series, tail: Array, centres: Array, delays: Delays) -> tuple[Array, Array, Series]:
+    def _rows(
+        self, s: TaylorSeries, tail: Array, centres: Array, delays: Delays
+    ) -> tuple[Array, Array, TaylorSeries]:
         """Return a and g at the centre, and the series of the one that varies, as stacks of columns."""
 
         def rows(states: Array, parameters: Array | float, others: Array | float) -> Array:
@@ -163,12 +165,16 @@ class Encloser:
         height, gain = np.maximum(s.value.imag - s.rest, 0), delays.gain
         a, g = rows(np.where(tail, 1, s.value), 1, 1), rows(~tail + 0j, centres, gain.value)
         rest = rows(np.where(tail, 1 / height, s.rest), 0, gain.rest)
-        return a, g, Series(np.zeros(0), rows(s.slope, 0, gain.slope), rows(s.curve, 0, gain.curve), rest)
+        return (
+            a,
+            g,
+            TaylorSeries(np.zeros(0), rows(s.slope, 0, gain.slope), rows(s.curve, 0, gain.curve), rest),
+        )
 
-    def _delays(self, boxes: Boxes, points: Series, tail: Array) -> Delays:
+    def _delays(self, boxes: Boxes, points: TaylorSeries, tail: Array) -> Delays:
         ends = self.blocks.times(boxes.low[:, 1:]), self.blocks.times(boxes.high[:, 1:])
         time, spread = (ends[0] + ends[1]) / 2, abs(ends[1] - ends[0]) / 2
-        longest, s = time + spread, Series(*(each[:, None] for each in points))
+        longest, s = time + spread, TaylorSeries(*(each[:, None] for each in points))
         sideways = s.reach * bool(self.contour.curvature)
         highest = abs(s.value.imag) + s.reach
         disc = (time * s.reach > SWEEP) | (spread * highest > ARC) | (tail[:, None] & (longest > 0))
@@ -191,7 +197,9 @@ class Encloser:
         slope, curve = -time * s.slope, (time * s.slope) ** 2 / 2 - time * s.curve
         rest = time * s.rest + (turn**2 - abs(slope) ** 2) / 2 + turn**3 / 6 * np.exp(turn)
         rest = np.where(disc, 0, abs(value) * (rest + np.exp(turn) * np.expm1(off)))
-        return Delays(Series(value, value * slope, value * curve, rest), np.where(disc, radius, size), disc)
+        return Delays(
+            TaylorSeries(value, value * slope, value * curve, rest), np.where(disc, radius, size), disc
+        )
 
 
 def _cells(boxes: Boxes) -> tuple[Array, Array]:

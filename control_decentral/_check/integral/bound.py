@@ -12,8 +12,8 @@ import numpy as np
 from ..._base.arrays import Array
 from ..._loop.lft import Lft
 from ..._loop.response import BATCH
-from .expansion import Expansion, Quadratic, expanded
-from .panels import ORDER, Cell, Nodes, Response, Spectrum, nodes_of
+from .expansion import IntegralExpansion, Quadratic, expanded
+from .panels import ORDER, PanelNodes, PanelResponse, ParameterCell, PowerSpectrum, nodes_of
 
 #: In place of a disc's cell, this marks a coarse panel.
 COARSE = -1
@@ -49,16 +49,22 @@ class Integrator:
     """Bounds sums over panels for one LFT. It remembers them, so a check repeats nothing of a search."""
 
     def __init__(self, lft: Lft) -> None:
-        self.lft, self.spectrum = lft, Spectrum(lft)
+        self.lft, self.spectrum = lft, PowerSpectrum(lft)
         self.owned = 1.0 * (self.spectrum.owners[:, None] == np.arange(lft.blocks.parameters))
         #: How many panels to take at once.
         self.batch = max(1, BATCH // (ORDER * self.spectrum.whole.centre.size))
         self._errors: dict[tuple[bytes, float, float], float] = {}
         self._sums: dict[tuple[bytes, bytes, bytes], tuple[Quadratic, Array]] = {}
         # The expansions on the latest cell, and the first node of each panel among them.
-        self._latest, self._expansions, self._firsts = b"", list[Expansion](), dict[tuple[Any, ...], int]()
+        self._latest, self._expansions, self._firsts = (
+            b"",
+            list[IntegralExpansion](),
+            dict[tuple[Any, ...], int](),
+        )
 
-    def expand(self, cell: Cell, ends: Array, fine: Array) -> tuple[Nodes, Response, Expansion]:
+    def expand(
+        self, cell: ParameterCell, ends: Array, fine: Array
+    ) -> tuple[PanelNodes, PanelResponse, IntegralExpansion]:
         """Expand the density at the nodes of a batch of panels."""
         if cell.key != self._latest:
             self._latest, self._expansions, self._firsts = cell.key, [], {}
@@ -70,9 +76,9 @@ class Integrator:
         return nodes, response, self._expansions[-1]
 
     def summed(
-        self, cell: Cell, ends: Array, fine: Array, pause: Callable[[], object]
+        self, cell: ParameterCell, ends: Array, fine: Array, pause: Callable[[], object]
     ) -> tuple[Quadratic, Array]:
-        """Return `Expansion.summed` for the nodes of some panels."""
+        """Return `IntegralExpansion.summed` for the nodes of some panels."""
         if (key := (cell.key, ends.tobytes(), fine.tobytes())) not in self._sums:
             names = _names(ends, fine)
             new = np.flatnonzero([cell.key != self._latest or each not in self._firsts for each in names])
@@ -86,7 +92,7 @@ class Integrator:
         return self._sums[key]
 
     def gauss_errors(
-        self, cells: Sequence[Cell], ends: Array, discs: Array, pause: Callable[[], object]
+        self, cells: Sequence[ParameterCell], ends: Array, discs: Array, pause: Callable[[], object]
     ) -> Array:
         """Bound the error of each panel's rule on the cell that `discs` names. A coarse panel has none."""
         errors = np.zeros(len(ends))
@@ -102,25 +108,25 @@ class Integrator:
             errors[own] = [self._errors[key] for key in keys]
         return errors
 
-    def bound(self, cells: Sequence[Cell], piece: Piece, pause: Callable[[], object]) -> Quadratic:
+    def bound(self, cells: Sequence[ParameterCell], piece: Piece, pause: Callable[[], object]) -> Quadratic:
         """Bound the integral over a piece's panels, in the t of its cell."""
         bound = self.summed(cells[piece.cell], piece.ends, piece.discs != COARSE, pause)[0]
         errors = self.gauss_errors(cells, piece.ends, piece.discs, pause)
         return bound._replace(constant=bound.constant + errors.sum())
 
 
-def total(cell: Cell, homes: Sequence[Cell], bounds: Sequence[Quadratic]) -> Quadratic:
+def total(cell: ParameterCell, homes: Sequence[ParameterCell], bounds: Sequence[Quadratic]) -> Quadratic:
     """Add up some bounds, each in the t of its own cell, in the t of a cell within those."""
     outer, stack = (map(np.array, zip(*each, strict=True)) for each in (homes, bounds))
-    return Quadratic(*(each.sum(axis=0) for each in Quadratic(*stack).within(Cell(*outer), cell)))
+    return Quadratic(*(each.sum(axis=0) for each in Quadratic(*stack).within(ParameterCell(*outer), cell)))
 
 
 def _names(ends: Array, fine: Array) -> list[tuple[Any, ...]]:
     return list(zip(*ends.T.tolist(), fine.tolist(), strict=True))
 
 
-def _joined(parts: Sequence[Expansion]) -> Expansion:
-    return parts[0] if len(parts) == 1 else Expansion(*map(np.concatenate, zip(*parts, strict=True)))
+def _joined(parts: Sequence[IntegralExpansion]) -> IntegralExpansion:
+    return parts[0] if len(parts) == 1 else IntegralExpansion(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def bounds_integral(
@@ -131,13 +137,13 @@ def bounds_integral(
     `pause` is called now and then, and may raise to give up.
     """
     lft, pieces = integrator.lft, partition.pieces
-    cells, end = [Cell.whole(lft.blocks.parameters)], np.pi if lft.discrete else np.inf
+    cells, end = [ParameterCell.whole(lft.blocks.parameters)], np.pi if lft.discrete else np.inf
     for cell, parameter in partition.halvings.tolist():
         if not (0 <= cell < len(cells) and 0 <= parameter < lft.blocks.parameters):
             return False
         cells += cells[cell].halves(parameter)
     leaves = np.setdiff1d(np.arange(len(cells)), partition.halvings[:, 0]).tolist()
-    every = Cell(*map(np.array, zip(*cells, strict=True)))
+    every = ParameterCell(*map(np.array, zip(*cells, strict=True)))
     if lft.has_feedthrough or len(leaves) != len(partition.leaves) or (every.radius < THINNEST).any():
         return False
     if not all(_is_sound(each, every) for each in pieces):
@@ -158,7 +164,7 @@ def bounds_integral(
     return True
 
 
-def _is_sound(piece: Piece, every: Cell) -> bool:
+def _is_sound(piece: Piece, every: ParameterCell) -> bool:
     """Whether a piece names cells that exist, and has its errors bounded on all of its own."""
     (low, high), fine = piece.ends.T, piece.discs != COARSE
     named = np.r_[piece.cell, piece.discs[fine]]
@@ -169,7 +175,7 @@ def _is_sound(piece: Piece, every: Cell) -> bool:
     )
 
 
-def _hold(every: Cell, outer: Array, inner: int) -> bool:
+def _hold(every: ParameterCell, outer: Array, inner: int) -> bool:
     """Whether each of some cells holds another."""
     return bool(
         (abs(every.centre[outer] - every.centre[inner]) <= every.radius[outer] - every.radius[inner]).all()

@@ -12,11 +12,11 @@ import numpy as np
 from ..._base.arrays import Array
 from ..._base.numerics import SMALLEST
 from .balls import neumann_sum
-from .panels import Cell, Response
+from .panels import PanelResponse, ParameterCell
 
 #: The allowance for rounding in all that follows, as a share of the sum of the terms' moduli. It covers sums
 #: of 100,000 terms.
-ROUNDING = 1e-10
+SUM_ROUNDING = 1e-10
 #: Past this many ports, the terms of the fourth degree are too many to sum, and belong to the rest.
 QUARTIC = 28
 
@@ -28,7 +28,7 @@ class Quadratic(NamedTuple):
     slopes: Array
     curvature: Array
 
-    def within(self, cell: Cell, part: Cell) -> "Quadratic":
+    def within(self, cell: ParameterCell, part: ParameterCell) -> "Quadratic":
         """Return the same function in the t of a part of its cell, or of a stack of parts."""
         offset, ratio = (part.centre - cell.centre) / cell.radius, part.radius / cell.radius
         pull = (self.curvature @ offset[..., None])[..., 0]
@@ -42,7 +42,7 @@ class Quadratic(NamedTuple):
         """Return a corner at which the value is about the highest."""
         others = self.curvature * (1 - np.eye(self.slopes.shape[-1]))
         # The bias keeps a slope that is zero but for rounding from deciding.
-        slopes, corner = self.slopes + ROUNDING * self.constant[..., None], np.zeros(self.slopes.shape)
+        slopes, corner = self.slopes + SUM_ROUNDING * self.constant[..., None], np.zeros(self.slopes.shape)
         for _ in range(3):
             corner = np.where(slopes + 2 * (others @ corner[..., None])[..., 0] > 0, 1.0, -1.0)
         return corner
@@ -69,7 +69,7 @@ class Quadratic(NamedTuple):
         return np.where(highest < np.inf, highest, np.inf)
 
 
-class Expansion(NamedTuple):
+class IntegralExpansion(NamedTuple):
     """What each node adds, with its weight. M, B, T* C and P are kept for the higher degrees.
 
     `errors` covers the radius of the response, the mismatch and the rounding. The terms that are not summed
@@ -87,9 +87,9 @@ class Expansion(NamedTuple):
     TC: Array
     P: Array
 
-    def pick(self, index: Array) -> "Expansion":
+    def pick(self, index: Array) -> "IntegralExpansion":
         """Return some of the nodes."""
-        return Expansion(*(each[index] for each in self))
+        return IntegralExpansion(*(each[index] for each in self))
 
     def summed(self, owned: Array) -> tuple[Quadratic, Array]:
         """Return the bound, and what each parameter adds to its rest. `owned` marks whose each port is."""
@@ -137,7 +137,7 @@ def _quartic(left: Array, right: Array, M: Array, P: Array) -> Array:
     return (pairs.sum(axis=0) + pairs.sum(axis=1)) / 4
 
 
-def expanded(response: Response, weights: Array) -> Expansion:
+def expanded(response: PanelResponse, weights: Array) -> IntegralExpansion:
     """Expand |T|^2 at each node. All is NaN at one where the series was not shown to converge."""
     H, k, roots = response.H, response.mismatch.shape[1], np.sqrt(weights)[:, None, None]
     M, B, C, T = (
@@ -172,10 +172,12 @@ def expanded(response: Response, weights: Array) -> Expansion:
     inner = radius[:, :k, k:] + radius[:, :k, :k] @ sources + response.mismatch[:, :, None] * sources
     error = radius[:, k:, k:] + radius[:, k:, :k] @ sources + sinks @ inner
     size = H.modulus[:, k:, k:] + H.modulus[:, k:, :k] @ sources
-    errors = weights * (error * (2 * size + error) + ROUNDING * (size + error) ** 2).sum(axis=(1, 2))
+    errors = weights * (error * (2 * size + error) + SUM_ROUNDING * (size + error) ** 2).sum(axis=(1, 2))
     value, slopes = (abs(T) ** 2).sum(axis=(1, 2)), 2 * N.diagonal(0, 1, 2).real
     curvature = (P * Q.mT + 2 * M * N.mT).real
-    return Expansion(value, errors, slopes, curvature, rest, 2 * (Y.mT * a).sum(axis=(1, 2)), M, B, TC, P)
+    return IntegralExpansion(
+        value, errors, slopes, curvature, rest, 2 * (Y.mT * a).sum(axis=(1, 2)), M, B, TC, P
+    )
 
 
 class _Factor(NamedTuple):

@@ -27,14 +27,14 @@ _POWERS = np.arange(2 * ORDER, 200, 2)
 _ERROR = 1.001 * np.linalg.norm((2 / (_POWERS + 1) - _NODES ** _POWERS[:, None] @ _WEIGHTS) / DISC**_POWERS)
 
 
-class Cell(NamedTuple):
+class ParameterCell(NamedTuple):
     """A box of the parameters: theta = centre + radius t, with t in [-1, 1]."""
 
     centre: Array
     radius: Array
 
     @classmethod
-    def whole(cls, parameters: int) -> "Cell":
+    def whole(cls, parameters: int) -> "ParameterCell":
         """Return the box of all the plants."""
         return cls(np.zeros(parameters), np.ones(parameters))
 
@@ -43,13 +43,16 @@ class Cell(NamedTuple):
         """What tells it from other cells."""
         return b"cell" + self.centre.tobytes() + self.radius.tobytes()
 
-    def halves(self, parameter: int) -> list["Cell"]:
+    def halves(self, parameter: int) -> list["ParameterCell"]:
         """Return the lower and the upper half along a parameter."""
         step = self.radius / 2 * (np.arange(len(self.radius)) == parameter)
-        return [Cell(self.centre - step, self.radius - step), Cell(self.centre + step, self.radius - step)]
+        return [
+            ParameterCell(self.centre - step, self.radius - step),
+            ParameterCell(self.centre + step, self.radius - step),
+        ]
 
 
-class Nodes(NamedTuple):
+class PanelNodes(NamedTuple):
     """Each node stands for the frequencies within `width` of its own, and belongs to one `panel`.
 
     A width of inf stands for all higher frequencies.
@@ -61,7 +64,7 @@ class Nodes(NamedTuple):
     panel: Array
 
 
-class Response(NamedTuple):
+class PanelResponse(NamedTuple):
     """At each node the loop is `H`, from [p; w] to [q; z], closed by p = d q with a real d at each port.
 
     d is within `mismatch` of the t of the port's parameter, and no larger. The ports that do not vary are
@@ -73,7 +76,7 @@ class Response(NamedTuple):
     wide: Array
 
 
-def nodes_of(ends: Array, fine: Array) -> Nodes:
+def nodes_of(ends: Array, fine: Array) -> PanelNodes:
     """Return the nodes of panels whose `ends` are shaped (count, 2), panel by panel."""
     panel = np.repeat(np.arange(len(ends)), np.where(fine, ORDER, 1))
     (low, high), fine, place = (
@@ -85,10 +88,10 @@ def nodes_of(ends: Array, fine: Array) -> Nodes:
     half, tail = (high - low) / 2, np.isinf(high)
     frequency = np.where(tail, low, low + half * (1 + fine * _NODES[place]))
     weight = np.where(fine, half * _WEIGHTS[place], np.where(tail, low, 2 * half)) / np.pi
-    return Nodes(frequency, np.where(fine, 0, half) + 8 * EPS * high, weight, panel)
+    return PanelNodes(frequency, np.where(fine, 0, half) + 8 * EPS * high, weight, panel)
 
 
-class Spectrum:
+class PowerSpectrum:
     """The response of one LFT with no feedthrough, in continuous time, or with any in discrete time."""
 
     def __init__(self, lft: Lft) -> None:
@@ -104,7 +107,7 @@ class Spectrum:
         #: How many of those have been computed.
         self.solved = 0
 
-    def around(self, cell: Cell, nodes: Nodes) -> tuple[Ball, Ball, Array, Array]:
+    def around(self, cell: ParameterCell, nodes: PanelNodes) -> tuple[Ball, Ball, Array, Array]:
         """Close the ports at the cell's centre. Return the loop, and `_delays` of those that vary."""
         (reference, closed_by), real = self._reference(nodes), len(self.blocks.owners)
         delays, turns, wide = (each[:, self._varying] for each in self._delays(cell, nodes))
@@ -113,7 +116,7 @@ class Spectrum:
         gains.centre[:, real:], gains.radius[:, real:] = delays.centre - closed_by, delays.radius + 4 * EPS
         return reference.closed(gains) if len(self.owners) else reference, delays, turns, wide
 
-    def response(self, cell: Cell, nodes: Nodes) -> Response:
+    def response(self, cell: ParameterCell, nodes: PanelNodes) -> PanelResponse:
         """Enclose the loop at each node, for all the plants of a cell."""
         reference, delays, turns, wide = self.around(cell, nodes)
         count, real, ports = len(nodes.weight), len(self.blocks.owners), np.arange(len(self.owners))
@@ -129,9 +132,9 @@ class Spectrum:
         H.radius[own] += 4 * EPS * (abs(H.centre[own]) + abs(tangents))
         # Up to `WIDE`, |t - d| is at most 0.033 turn^2.
         mismatch = np.hstack([np.zeros((count, real)), turns**2 / 30])
-        return Response(H, mismatch, np.hstack([np.zeros((count, real), bool), wide]))
+        return PanelResponse(H, mismatch, np.hstack([np.zeros((count, real), bool), wide]))
 
-    def gauss_errors(self, cell: Cell, ends: Array) -> Array:
+    def gauss_errors(self, cell: ParameterCell, ends: Array) -> Array:
         """Bound the error of Gauss's rule on each fine panel, for all the plants of a cell."""
         (low, high), n, size, owners = ends.T, self.order, self.size, self.blocks.owners
         middle, radius = (low + high)[:, None] / 2, (DISC * (high - low) / 2 + 8 * EPS * high)[:, None]
@@ -168,7 +171,7 @@ class Spectrum:
         errors = _ERROR * (high - low) / (2 * np.pi) * (largest**2).sum(axis=(1, 2))
         return np.where(errors < np.inf, errors, np.inf)
 
-    def _times(self, cell: Cell) -> tuple[Array, Array]:
+    def _times(self, cell: ParameterCell) -> tuple[Array, Array]:
         """Return each dead time at the cell's centre, and its slope in t."""
         return abs(self.blocks.times(cell.centre)), self._slopes * np.append(cell.radius, 0)[self._owners]
 
@@ -176,7 +179,7 @@ class Spectrum:
         """Return 1 / s, or 1 / (z - 1). Either moves up a vertical line as the frequency grows."""
         return -0.5 - 0.5j / np.tan(frequencies / 2) if self.discrete else -1j * (1 / frequencies)
 
-    def _delays(self, cell: Cell, nodes: Nodes) -> tuple[Ball, Array, Array]:
+    def _delays(self, cell: ParameterCell, nodes: PanelNodes) -> tuple[Ball, Array, Array]:
         """Return each dead time at the centre, how its phase turns up to t = 1, and whether it is wide."""
         (times, spreads), frequency = self._times(cell), nodes.frequency[:, None]
         longest, turns = times + abs(spreads) + 8 * EPS * self._terms, frequency * spreads
@@ -186,12 +189,12 @@ class Spectrum:
         wide = abs(turns) + drift > WIDE
         return Ball(~wide * np.exp(-1j * frequency * times), np.where(wide, 1.0, drift)), ~wide * turns, wide
 
-    def _reference(self, nodes: Nodes) -> tuple[Ball, Array]:
+    def _reference(self, nodes: PanelNodes) -> tuple[Ball, Array]:
         """Return the loop around theta = 0, and what closes its varying dead times. All cells share them."""
         keys = list(zip(nodes.frequency.tolist(), nodes.width.tolist(), strict=True))
         found = [self._references.get(key) for key in keys]
         if new := [index for index, each in enumerate(found) if each is None]:
-            H, closed_by = self._closed_at_zero(Nodes(*(each[new] for each in nodes)))
+            H, closed_by = self._closed_at_zero(PanelNodes(*(each[new] for each in nodes)))
             self.solved += len(new)
             if len(self._references) * H.centre[0].size > KEPT:
                 self._references.clear()
@@ -200,9 +203,9 @@ class Spectrum:
         centre, radius, closed_by = map(np.array, zip(*found, strict=True))
         return Ball(centre, radius), closed_by
 
-    def _closed_at_zero(self, nodes: Nodes) -> tuple[Ball, Array]:
+    def _closed_at_zero(self, nodes: PanelNodes) -> tuple[Ball, Array]:
         (frequency, width, *_), zero = nodes, np.zeros(self.blocks.parameters)
-        delays, tail = self._delays(Cell(zero, zero), nodes)[0], np.isinf(width)
+        delays, tail = self._delays(ParameterCell(zero, zero), nodes)[0], np.isinf(width)
         # On a tail, 1 / s is anywhere in a disc around zero.
         first = self._integrators(np.where(tail, frequency, np.maximum(frequency - width, 0)))[:, None]
         last = np.where(tail[:, None], -first, self._integrators(frequency + width)[:, None])

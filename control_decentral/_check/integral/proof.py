@@ -13,7 +13,7 @@ from ..._loop.loops import LoopSet
 from ..checking import REJECTED, Checking, Rejection
 from ..frequency.tiling import Tiling, holds
 from .bound import Integrator, Partition, bounds_integral
-from .expansion import ROUNDING
+from .expansion import SUM_ROUNDING
 
 
 class Band(NamedTuple):
@@ -68,4 +68,4 @@ def variance_of(lft: Lft, integral: Integral) -> float:
     rank = min(lft.loop.D.shape) - lft.blocks.size
     widths = np.diff([0.0, *(each.end for each in integral.bands)])
     peaks = np.square([each.limit for each in integral.bands]) @ widths
-    return float(integral.partition.bound + (1 + ROUNDING) * rank * peaks / np.pi)
+    return float(integral.partition.bound + (1 + SUM_ROUNDING) * rank * peaks / np.pi)

@@ -38,7 +38,7 @@ TRAPPED = 1e3
 STARTS = 3
 
 
-class Outcome(NamedTuple):
+class IntervalOutcome(NamedTuple):
     """A tiling, which has yet to be checked, or else the worst plant near where the search stuck.
 
     The search was `exhausted` if it reached its limit on work.
@@ -67,16 +67,18 @@ class _Level(NamedTuple):
         return _Level(*(each[index] for each in self))
 
 
-def prove(lft: Lft, measure: PoleRegion | PeakGain, pause: Callable[[], object] = lambda: None) -> Outcome:
+def prove(
+    lft: Lft, measure: PoleRegion | PeakGain, pause: Callable[[], object] = lambda: None
+) -> IntervalOutcome:
     """Search for a proof of a measure that `is_covered`. `pause` may raise to give up."""
     groups, centre = _groups(lft.blocks.owners), np.zeros(lft.blocks.parameters)
     inequality = Inequality(lft, measure, groups)
     if not (verdict := is_stable_at(lft, centre, inequality.region, pause)):
-        return Outcome(None, Witness(centre, np.nan, verdict is False))
+        return IntervalOutcome(None, Witness(centre, np.nan, verdict is False))
     if inequality.needs_boxes:
         return _Search(inequality, pause).run(groups)
     edges, nothing = np.array([0, inequality.contour.end]), np.zeros((1, len(inequality.pattern[0])), complex)
-    return Outcome(Tiling(edges, np.array([LEAF]), np.zeros(0), groups, Scalings(nothing, nothing)))
+    return IntervalOutcome(Tiling(edges, np.array([LEAF]), np.zeros(0), groups, Scalings(nothing, nothing)))
 
 
 def _groups(owners: Array) -> Array:
@@ -100,7 +102,7 @@ class _Search:
         #: Off the imaginary axis, each parameter also changes the moduli of its dead times, by this much.
         self.stretch = abs(inequality.contour.origin * slopes[first:]) @ abs(self.owned[first:])
 
-    def run(self, groups: Array) -> Outcome:
+    def run(self, groups: Array) -> IntervalOutcome:
         inequality, contour, q = self.inequality, self.inequality.contour, self.blocks.parameters
         band = np.minimum(inequality.gain.band, contour.end) if inequality.gain else []
         edges = np.unique(np.r_[first_edges(contour, typical_rates(inequality.lft, np.zeros(q))), band])
@@ -118,18 +120,18 @@ class _Search:
             leaves.append(level.pick(~failed)[:2])
             if not failed.any():
                 scalings = Scalings(*map(np.concatenate, zip(*leaves, strict=True)))
-                return Outcome(Tiling(edges, axes, cuts, groups, scalings))
+                return IntervalOutcome(Tiling(edges, axes, cuts, groups, scalings))
             boxes, level = boxes.pick(failed), level.pick(failed)
             places = _cuts(boxes, level.axes)
             is_stuck = bool(np.isnan(places).any())
             is_exhausted = len(axes) > share * BOXES or (axes > 0).sum() > share * CUTS
             if self._finds_witness(boxes, level, (level.axes > 0) | is_stuck | is_exhausted) or is_stuck:
-                return Outcome(None, self.witness)
+                return IntervalOutcome(None, self.witness)
             if is_exhausted:
                 break
             boxes, cuts = boxes.halves(level.axes, places), np.r_[cuts, places]
             parents = level.pick(np.arange(len(boxes.low)) // 2)
-        return Outcome(None, self.witness, exhausted=True)
+        return IntervalOutcome(None, self.witness, exhausted=True)
 
     def _fitted(self, boxes: Boxes, parents: _Level) -> _Level:
         """Fit some boxes, each from its parent's scalings if those were for the same kinds of blocks."""

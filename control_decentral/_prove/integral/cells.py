@@ -12,7 +12,7 @@ from ..._check.frequency.contour import Contour
 from ..._check.frequency.stability import first_edges, typical_rates
 from ..._check.integral.bound import COARSE, THINNEST, Integrator, Partition, Piece, total
 from ..._check.integral.expansion import Quadratic
-from ..._check.integral.panels import Cell
+from ..._check.integral.panels import ParameterCell
 from ..._loop.condition import stable_region
 from ..._loop.lft import Lft
 from ..._measure.delayed_cost import Costliest, costliest
@@ -35,7 +35,7 @@ NOTABLE = 0.03
 LEEWAY = 1 + 1e-8
 
 
-class Outcome(NamedTuple):
+class IntegralOutcome(NamedTuple):
     """The best partition, which has yet to be checked, and the costliest plant that was met."""
 
     partition: Partition | None
@@ -59,7 +59,7 @@ def search(
     pause: Callable[[], object] = bool,
     work: float = WORK,
     start: float = 0.0,
-) -> Outcome:
+) -> IntegralOutcome:
     """Search for a bound under the `target`, a function of the worst cost so far, or else for the lowest.
 
     It ends with what it has when the work is done, when a plant costs more than the target, or when `pause`
@@ -72,7 +72,7 @@ def search(
     except OutOfTimeError:
         if not tree.bound < np.inf:
             raise
-    return Outcome(tree.partition() if tree.bound < np.inf else None, tree.worst)
+    return IntegralOutcome(tree.partition() if tree.bound < np.inf else None, tree.worst)
 
 
 def work_for(lft: Lft) -> float:
@@ -82,7 +82,7 @@ def work_for(lft: Lft) -> float:
 
 def coupled_edges(integrator: Integrator) -> Array:
     """Return octaves from zero up to where the parameters' ports hardly feed back any more."""
-    lft, whole = integrator.lft, Cell.whole(integrator.lft.blocks.parameters)
+    lft, whole = integrator.lft, ParameterCell.whole(integrator.lft.blocks.parameters)
     ends = _first_piece(lft, whole.centre, 0.0).ends
     # The highest frequencies are left to the cells.
     edges = np.append(ends[:, 0], (ends[-1, 0] + np.pi) / 2) if lft.discrete else ends[:, 0]
@@ -111,13 +111,13 @@ class _Tree:
         start: float,
     ) -> None:
         self.lft, self.worst, self._target, self._work = integrator.lft, worst, target, work
-        self.refiner = Refiner(integrator, Cell.whole(len(worst.point)), pause)
+        self.refiner = Refiner(integrator, ParameterCell.whole(len(worst.point)), pause)
         self.cells, self.halvings = self.refiner.cells, list[tuple[int, int]]()
         self.heap: list[_Leaf] = []
         pieces, allowed = [_first_piece(self.lft, worst.point, start)], self.allowed
         if len(worst.point):
             # The panels that suit the worst plant are the start for all.
-            at_worst = Refiner(integrator, Cell(worst.point, 0 * worst.point), pause)
+            at_worst = Refiner(integrator, ParameterCell(worst.point, 0 * worst.point), pause)
             allowed = max(allowed, FIRST_LOSS * worst.cost)
             ((piece, *_),) = at_worst.parts(0, pieces, allowed, work / 4)
             pieces = [Piece(0, piece.ends, np.where(piece.discs == COARSE, COARSE, UNBOUNDED))]
@@ -180,8 +180,8 @@ class _Tree:
     def _settles_half(self, total: Quadratic) -> Array:
         """Tell for each parameter whether the bound on its cheaper half is under the target."""
         count = len(total.slopes)
-        halves = Cell(-np.diag(total.corner()) / 2, 1 - np.eye(count) / 2)
-        return total.within(Cell.whole(count), halves).highest() * LEEWAY < self.target
+        halves = ParameterCell(-np.diag(total.corner()) / 2, 1 - np.eye(count) / 2)
+        return total.within(ParameterCell.whole(count), halves).highest() * LEEWAY < self.target
 
     def _halve(self, parameter: int) -> None:
         leaf, first = heapq.heappop(self.heap), len(self.cells)
@@ -189,7 +189,9 @@ class _Tree:
         self.cells += halves
         self.halvings.append((leaf.cell, parameter))
         self.refiner.work += HALVING
-        totals = leaf.total.within(self.cells[leaf.cell], Cell(*map(np.array, zip(*halves, strict=True))))
+        totals = leaf.total.within(
+            self.cells[leaf.cell], ParameterCell(*map(np.array, zip(*halves, strict=True)))
+        )
         for side, bound in enumerate(totals.highest().tolist()):
             own = Quadratic(*(each[side] for each in totals))
             heapq.heappush(self.heap, _Leaf(-bound, first + side, leaf.parts, own, True))

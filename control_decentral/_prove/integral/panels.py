@@ -9,7 +9,7 @@ from ..._base.arrays import Array
 from ..._base.numerics import SMALLEST
 from ..._check.integral.bound import COARSE, Integrator, Piece
 from ..._check.integral.expansion import Quadratic
-from ..._check.integral.panels import ORDER, Cell, nodes_of
+from ..._check.integral.panels import ORDER, ParameterCell, nodes_of
 from ..._loop.response import responses
 
 #: In place of a disc's cell: a fine panel whose error has not been bounded yet.
@@ -81,7 +81,7 @@ def node_counts(discs: Array) -> Array:
 class Refiner:
     """Makes the pieces of cells. `work` counts what it has done, in units of about a microsecond."""
 
-    def __init__(self, integrator: Integrator, first: Cell, pause: Callable[[], object]) -> None:
+    def __init__(self, integrator: Integrator, first: ParameterCell, pause: Callable[[], object]) -> None:
         self.integrator, self.cells, self.pause, self.work = integrator, [first], pause, 0.0
         self.lft = lft = integrator.lft
         self._spectrum = integrator.spectrum
@@ -200,7 +200,7 @@ class Refiner:
         turns = sizes[:, real:] * self._slopes * nodes.frequency[:, None]
         sizes[:, real:] = np.minimum(turns, 2)
         gains = (
-            self._spectrum.around(Cell(box.centre, 0 * box.radius), nodes)[0].modulus[:, :k, :k]
+            self._spectrum.around(ParameterCell(box.centre, 0 * box.radius), nodes)[0].modulus[:, :k, :k]
             * sizes[:, None]
         )
         self._count(len(frequencies), k + 4)

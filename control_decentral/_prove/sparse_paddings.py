@@ -14,7 +14,7 @@ from scipy import sparse
 from .._base.arrays import Array, row_norms
 from .._base.squaring import UnstableError, gramian
 from .._loop.feedback import Loop
-from .._measure.sketch import Response, Sketch
+from .._measure.sketch import Estimate, Sketch
 
 #: The most sketches that look for a shift, and how close to its share they bring the cost.
 SHIFT_TRIALS, SHIFT_ACCURACY = 12, 0.02
@@ -114,7 +114,7 @@ def _shifted(sketch: Sketch, shift: float) -> Sketch:
     return replace(sketch, shift=-shift / (1 + sketch.discrete * shift))
 
 
-def _shift_for(share: float, plain: Response, loop: Loop, sketch: Sketch) -> tuple[float, Response]:
+def _shift_for(share: float, plain: Estimate, loop: Loop, sketch: Sketch) -> tuple[float, Estimate]:
     """Return a shift that adds a share to the cost, or less if a pole is in the way, and its response."""
     best, low, high = plain, 0.0, np.inf
     shift = share / 2 / plain.duration

@@ -10,7 +10,7 @@ from .._loop import bernstein
 from .._loop.bernstein import Edge, Shape
 from .._loop.condition import Condition
 from .._loop.net import Net
-from .corners import CornerMatrices, CornerPadding
+from .paddings import CornerMatrices, CornerPadding
 
 #: The most edges along which a piece may be halved.
 EDGES = 200

@@ -28,10 +28,10 @@ from .._loop.loops import LoopSet
 from .._loop.net import Net
 from .._measure.exact import exact_cost, units_of
 from .._measure.sketch import FEW_MIXTURES, STEPS, is_worth_sketching, sketch_for
+from .cell_trial import can_halve
 from .cells import TIGHT_ORDER, WORK, CellOutcome, Corner
-from .corners import UnfitCornerError
-from .shifted import Recipe, ShiftedPadding
-from .trial import can_halve
+from .paddings import UnfitCornerError
+from .sparse_paddings import Recipe, ShiftedPadding
 
 logger = logging.getLogger(__name__)
 
