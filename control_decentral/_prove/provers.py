@@ -11,16 +11,17 @@ from .integral.prover import Integrals
 from .lyapunov_provers import AffineMatrix, Cells, CommonMatrix, KnownMatrix, SparseCell
 from .prover import Finding, Prover, Request
 
-#: Cells come closer to the worst cost, but from this many parameters on an expansion is far quicker.
-EXPANDED_FIRST = 7
+#: Cells are tight, but from this many parameters on an expansion or frequency intervals are far quicker.
+MANY = 7
 PROVERS: list[Prover] = [
     KnownMatrix(),
-    Expansions(EXPANDED_FIRST, math.inf),
+    Expansions(MANY, math.inf),
+    FrequencyIntervals(MANY, math.inf),
     SparseCell(),
     Cells(),
-    FrequencyIntervals(),
+    FrequencyIntervals(0, MANY - 1),
     Integrals(),
-    Expansions(1, EXPANDED_FIRST - 1),
+    Expansions(1, MANY - 1),
     CommonMatrix(),
     AffineMatrix(),
 ]

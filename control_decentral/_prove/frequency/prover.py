@@ -1,5 +1,7 @@
 """The prover by frequency intervals."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..._check.frequency.proof import FrequencyProof
@@ -18,15 +20,23 @@ from .intervals import prove
 PREFERRED_ROWS, MOST_ROWS = 200, 1000
 #: The search holds this many real numbers for each entry of that matrix.
 NUMBERS = 150
+EXHAUSTED = "The proof by frequency intervals was stopped by its limit on work."
 
 
+@dataclass(frozen=True)
 class FrequencyIntervals:
-    """Scalings that vary with frequency."""
+    """Scalings that vary with frequency, where cells would have from `fewest` to `most` dimensions."""
+
+    fewest: int = 0
+    most: float = np.inf
 
     def applies(self, request: Request, found: Finding) -> bool:
         """To regions of poles and to peak gains, for constant parameters."""
         measure, loops = request.condition.measure, request.own
         if not request.constant or isinstance(measure, Variance):
+            return False
+        dimensions = max(len(each.shape) for each in loops.pieces) if loops.has_vertices else 0
+        if not self.fewest <= dimensions <= self.most:
             return False
         affordable = (request.run.settings.memory_limit / (8 * NUMBERS)) ** 0.5
         pieces = _pieces(loops, min(PREFERRED_ROWS if loops.has_vertices else MOST_ROWS, affordable))
@@ -41,7 +51,8 @@ class FrequencyIntervals:
             if tiling is None:
                 refuted = witness is not None and witness.breaks
                 worst = witness and Corner(index, point(witness.theta))
-                return Finding(None, worst, refuted, is_marginal=not (refuted or exhausted))
+                note = EXHAUSTED if exhausted else ""
+                return Finding(None, worst, refuted, note=note, is_marginal=not (refuted or exhausted))
             tilings.append(tiling)
         return Finding(request.verified(FrequencyProof(request.condition, tuple(tilings))))
 

@@ -18,7 +18,7 @@ from ..._loop.response import BATCH, solved
 #: The top eigenvalue at which a box is done. It leaves room for another machine's rounding.
 DONE = -1e-9
 #: The most steps for one box, and how many steps at the last pace may be needed before it is given up.
-STEPS, PATIENCE = 30, 6
+STEPS, PATIENCE = 30, 4
 #: The soft maximum's temperature, as a share of the top eigenvalue, and the eigenvalues of a corner that
 #: count.
 SOFTNESS, LEADING = 0.3, 4
