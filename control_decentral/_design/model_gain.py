@@ -56,7 +56,9 @@ def _of_black_box(problem: Problem, box: ParameterBox, points: Array, assessed: 
     plants = [task.plant, *(each.plant for each in places.values())]
     scenarios = replace(task, plants=ScenarioSet.of(plants, [NOMINAL, *places], task.plants.dt))
     systems, models = problem.systems[:1] * len(plants), (None,) * len(plants)
-    own = assessed(replace(problem, task=scenarios, family=None, systems=systems, models=models))
+    own = assessed(
+        replace(problem, task=scenarios, family=None, systems=systems, models=models, is_sample=True)
+    )
     worst = places.get(next(iter(own.parameters), NOMINAL))
     cover = replace(task.plants, caveat=f"{_COVER} {task.plants.caveat}".strip())
     proved = assessed(replace(problem, task=replace(task, plants=cover)))
@@ -79,7 +81,6 @@ def _of_black_box(problem: Problem, box: ParameterBox, points: Array, assessed: 
         worst_cost=min(own.worst_cost, verified.bound) if verified else own.worst_cost,
         verdicts=tuple(verdicts),
         samples=own.task.plants,
-        # A stable loop with a feedthrough costs inf too, and refutes nothing.
-        doubtful=own.doubtful or (own.worst_cost == np.inf and own.stable is not False and not verified),
+        doubtful=own.doubtful and not verified,
         notes=proved.notes,
     )

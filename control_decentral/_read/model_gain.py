@@ -130,7 +130,7 @@ def extended_problem(
         )
 
     models = tuple(each.model for each in members)
-    problem = Problem(_task(task, plants, extension), problem.systems, None, True, problem.limits, models)
+    problem = replace(problem, task=_task(task, plants, extension), family=None, constant=True, models=models)
     return problem, controller, [goal._replace(condition=moved(goal.condition)) for goal in goals]
 
 

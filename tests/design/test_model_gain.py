@@ -71,7 +71,7 @@ def test_a_predictor_and_a_derivative_on_every_kind_of_set(kind):
     assert report.cost_bound <= 1.03 * report.worst_cost
     assert report.worst_plant(1j) == pytest.approx(gain / (1j + 0.5))
     # Against a gain of 0.6, a derivative of the wrong sign ends the loop's stability at 1 / 0.6.
-    for kd, stable in (1.6, True), (1.7, False):
+    for kd, stable in [(1.6, True), (1.7, False)]:
         report = cd.analyze(KINDS[kind][0], kd * s - 1, KINDS[kind][1], Q=1, R=1)
         assert report.stable is stable and report.cost_bound == np.inf
 
@@ -113,6 +113,8 @@ def test_a_pade_plant_says_so_and_warns_where_the_true_delay_breaks_it():
     with pytest.warns(UserWarning, match="nominal plant is unstable.*order=None") as caught:
         assert "order=None" in cd.analyze(G, [[1.8]], Q=1, R=1).summary()
     assert caught[0].filename == __file__
+    with pytest.warns(UserWarning, match="nominal plant is unstable"):
+        assert cd.analyze(G, -1.9 - 0.1 * z, Q=1, R=1).stable
     with pytest.warns(UserWarning, match="slow.* is unstable"):
         cd.analyze(G, [[1.2]], cd.Scenarios({"slow": cd.with_delays(1 / z, 1.4, order=1)}), Q=1, R=1)
     with pytest.warns(UserWarning, match=r"breaks Margins"):
