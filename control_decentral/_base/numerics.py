@@ -16,11 +16,18 @@ from threadpoolctl import ThreadpoolController
 
 #: The machine epsilon, and the smallest normal number, which keeps a divisor from being zero.
 EPS, SMALLEST = float(np.finfo(float).eps), float(np.finfo(float).tiny)
+#: A sum is zero if it is this small beside its terms. That test is the same in all units.
+CANCELLED = 1e-13
 #: Inside a call: how numpy treated floating-point errors before it.
 _users_errors: ContextVar[Any] = ContextVar("users_errors", default=None)
 #: What undoes the BLAS limit; one entry while a call holds the limit, and none otherwise.
 _limits: list[ExitStack] = []
 _lock = threading.RLock()
+
+
+def flushed(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Return the values, with zeros where nothing but rounding is left of terms of these sizes."""
+    return np.where(abs(values) > CANCELLED * sizes, values, 0)
 
 
 @contextmanager

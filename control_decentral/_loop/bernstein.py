@@ -11,6 +11,7 @@ from itertools import combinations, combinations_with_replacement
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.polynomial.polynomial import polyfromroots
 from scipy import sparse
 from scipy.special import comb
 
@@ -58,6 +59,15 @@ def evaluate(coefficients: Array, degrees: Sequence[int], shares: Array) -> Arra
     """Return a polynomial over the unit box at some points. The coefficients are arrays of any shape."""
     batches = np.array_split(shares, 1 + len(shares) * len(coefficients) // WEIGHTS_AT_ONCE)
     return np.concatenate([np.tensordot(basis(each, degrees), coefficients, 1) for each in batches])
+
+
+def as_monomials(degree: int) -> Array:
+    """Return the Bernstein polynomials on [-1, 1] as columns of coefficients, from the constant on."""
+    columns = [
+        comb(degree, k) * (-1) ** (degree - k) * polyfromroots([-1] * k + [1] * (degree - k))
+        for k in range(degree + 1)
+    ]
+    return np.column_stack(columns) / 2**degree
 
 
 def edges(shape: Shape) -> list[Edge]:

@@ -12,13 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import Array
+from .._base.numerics import flushed
 from .channels import Between, Filter, Inputs, Outputs, padded
 from .lft import Blocks, Delay
 from .plant import Plant
 from .sets import Ported
-
-#: A sum is zero if it is this small beside its terms.
-_CANCELLED = 1e-13
 
 
 class ImproperLoopError(Exception):
@@ -149,8 +147,7 @@ class _Diagram:
                 self._feeds[copy] = self.derivative(feed, measurement)
             terms.append(signal[self.inputs + block] * (feed if kind is None else self._copies[block]))
         rows = self.stack(terms)
-        total = rows.sum(axis=0)
-        return np.where(abs(total) > _CANCELLED * abs(rows).sum(axis=0), total, 0)
+        return flushed(rows.sum(axis=0), abs(rows).sum(axis=0))
 
     def filtered(self, column: int, polynomial: Array) -> list[Array]:
         """Return an input over a polynomial, and as many derivatives of that as the polynomial's degree."""

@@ -5,12 +5,11 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.polynomial import polynomial
 from scipy.linalg import block_diag
-from scipy.special import comb
 
 from .._base.arrays import Array, stacked
 from .._base.numerics import EPS
+from .bernstein import as_monomials
 from .feedback import Loop
 from .lft import Blocks, Lft
 from .loops import HullLoops, LoopSet
@@ -120,11 +119,7 @@ def _of_net(piece: Any, sizes: Array) -> tuple[_Polynomial, Callable[[Array], Ar
 
 def _interval(degree: int) -> tuple[Array, Array]:
     """Return the Bernstein polynomials on [-1, 1] as monomials."""
-    columns = [
-        comb(degree, k) * (-1) ** (degree - k) * polynomial.polyfromroots([-1] * k + [1] * (degree - k))
-        for k in range(degree + 1)
-    ]
-    return np.arange(degree + 1)[:, None], np.column_stack(columns) / 2**degree
+    return np.arange(degree + 1)[:, None], as_monomials(degree)
 
 
 def _simplex(vertices: int) -> tuple[Array, Array]:

@@ -3,19 +3,19 @@
 from collections.abc import Sequence
 from functools import reduce
 from itertools import pairwise, product
-from math import comb
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base.arrays import Array
+from .._base.numerics import flushed
+from .._loop.bernstein import as_monomials
 from .._loop.layout import laid_out
 from .._loop.plant import Plant
 from .._loop.realization import Parameter
 from .._loop.sets import NOMINAL, PADE_ORDERS, BoxSet, ModelSet, Patch, Ported, VertexSet, model_set, pieces
 from .._realize.models import expression as ex
 from .._realize.models.realize import realized_with_states
-from .._realize.models.reduction import flushed
 from .._spec.model import Model, Parts, refusals
 from .problem import Problem
 
@@ -91,7 +91,7 @@ def _of_patch(patch: Patch, names: Sequence[str]) -> _Sum:
     moving, nominal = np.flatnonzero(patch.degrees).tolist(), patch.nominal.in_form(False)
     parameters = [Parameter(f"share of {names[k]}", 0.0, -1.0, 1.0, 0.0, 1.0) for k in moving]
     degrees, zero = [patch.degrees[k] for k in moving], nominal.map(np.zeros_like)
-    change = reduce(np.kron, map(_bernstein_monomials, degrees))
+    change = reduce(np.kron, map(as_monomials, degrees))
     stacks = {name: _combined(change, each) for name, each in patch.stacks.items()}
     terms = list[tuple[ex.Node, Plant]]()
     for k, powers in enumerate(product(*(range(degree + 1) for degree in degrees))):
@@ -106,15 +106,6 @@ def _of_patch(patch: Patch, names: Sequence[str]) -> _Sum:
             entry[i, j] = slack[i, j]
             terms.append((_symbol(parameters[-1]), zero._replace(**{name: entry})))
     return terms, parameters
-
-
-def _bernstein_monomials(degree: int) -> Array:
-    """Return the Bernstein polynomials on [-1, 1] as columns of coefficients, from the constant on."""
-    columns = [
-        comb(degree, k) * (-1) ** (degree - k) * np.poly([-1] * k + [1] * (degree - k))[::-1]
-        for k in range(degree + 1)
-    ]
-    return np.column_stack(columns) / 2**degree
 
 
 def _combined(weights: Array, stack: Array) -> Array:

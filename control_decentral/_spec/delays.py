@@ -9,13 +9,12 @@ from .._base.arrays import Array
 from .._base.checks import finite
 from .._base.labelled import aligned
 from .._realize.models import expression as ex
+from .._realize.models.realize import whole_samples
 from .model import Model, as_model, joined, parts_of, require_order, transfer
 from .symbols import delay
 
 #: Each sample of a delay becomes a state.
 _MOST_SAMPLES = 10_000
-#: How far a number of samples may be from a whole one, relative to its size.
-_WHOLE_SAMPLES = 1e-9
 #: The attribute in which an approximant keeps its true elements. It holds plain arrays, so that the
 #: TransferFunction can be unpickled without this package.
 _MEMORY = "_true_delays"
@@ -180,15 +179,13 @@ def _samples(times: Array, dt: float) -> Array:
             f"delays has the entry {times.max():.6g}, which is more than {_MOST_SAMPLES:,} samples, and each "
             "sample becomes a state; sample G more slowly"
         )
-    samples = times / dt
-    whole = np.rint(samples)
-    broken = abs(samples - whole) > _WHOLE_SAMPLES * np.maximum(whole, 1)
-    if broken.any():
-        raise ValueError(
-            f"delays has the entry {times[broken][0]:.12g}, which is {samples[broken][0]:.12g} samples of G "
-            f"(dt={dt}); round it to whole samples, or add the delays before sampling"
-        )
-    return whole.astype(int)
+    for time in times.flat:
+        if whole_samples(time, dt) is None:
+            raise ValueError(
+                f"delays has the entry {time:.12g}, which is {time / dt:.12g} samples of G (dt={dt}); "
+                "round it to whole samples, or add the delays before sampling"
+            )
+    return np.rint(times / dt).astype(int)
 
 
 def _approximant(time: float, order: int) -> tuple[list[float], list[float]]:

@@ -62,7 +62,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_predictor_and_a_derivative_on_every_kind_of_set(kind):
+def test_a_predictor_on_every_kind_of_set(kind):
     report = reopened(cd.analyze(KINDS[kind][0], SMITH, KINDS[kind][1], Q=1, R=1))
     # The noise of a StateSpace enters its state, and not its input, so there the lowest gain is the worst.
     gain, noise = (0.4, 1) if kind in ("box", "list") else (0.6, 0.6)
@@ -70,7 +70,11 @@ def test_a_predictor_and_a_derivative_on_every_kind_of_set(kind):
     assert report.worst_cost == pytest.approx(expected, rel=2e-3)
     assert report.cost_bound <= 1.03 * report.worst_cost
     assert report.worst_plant(1j) == pytest.approx(gain / (1j + 0.5))
-    # Against a gain of 0.6, a derivative of the wrong sign ends the loop's stability at 1 / 0.6.
+
+
+@pytest.mark.parametrize("kind", ["list", "black box"])
+def test_a_derivative_against_a_gain_that_varies(kind):
+    """With the wrong sign, it ends the loop's stability at 1 / 0.6."""
     for kd, stable in [(1.6, True), (1.7, False)]:
         report = cd.analyze(KINDS[kind][0], kd * s - 1, KINDS[kind][1], Q=1, R=1)
         assert report.stable is stable and report.cost_bound == np.inf

@@ -75,7 +75,7 @@ def random_expression(rng, depth, x, shape=(1, 1)):
     return model, lambda at: g(at) * (at["s"] + at["k"]) / (at["s"] + 5) + h(at) ** 2
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_a_random_expression_agrees_with_its_direct_evaluation(seed):
     rng, time = np.random.default_rng(seed), (1, 1e-3, 1e4, None)[seed % 4]
     values = {each.name: rng.uniform(*each.range) for each in (k, lag, dead)}

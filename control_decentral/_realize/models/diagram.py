@@ -13,7 +13,8 @@ from scipy.sparse.csgraph import connected_components, maximum_bipartite_matchin
 from ..._base.arrays import Array, Matrix
 from ..._base.checks import listing
 from ..._base.memory import TooLargeError
-from .expression import CANCELLED, VARIABLE, Node, collected, parameters_of
+from ..._base.numerics import CANCELLED
+from .expression import VARIABLE, Node, collected, parameters_of
 from .reduction import System
 
 #: The most states, parameters and delays of a model as it is written, before any is shared. Its dense matrix

@@ -15,10 +15,9 @@ from typing import TypeAlias, TypeVar
 import numpy as np
 
 from ..._base.arrays import Array
+from ..._base.numerics import CANCELLED
 from ..._loop.realization import Parameter
 
-#: A sum is zero if it is this small beside its terms. That test is the same in all units.
-CANCELLED = 1e-13
 #: Two tables are multiplied out only if that makes at most this many terms.
 _MOST_PRODUCTS = 1000
 

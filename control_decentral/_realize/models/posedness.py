@@ -6,9 +6,9 @@ import numpy as np
 
 from ..._base.arrays import Array
 from ..._base.checks import listing
+from ..._base.numerics import CANCELLED
 from ..._loop.realization import Realization
 from .diagram import RealizationError, strong_components, zero_division
-from .expression import CANCELLED
 
 #: An end that is infinite is taken at this many radii from the centre.
 _FAR = 1e6

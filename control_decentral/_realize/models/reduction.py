@@ -14,7 +14,8 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import spsolve
 
 from ..._base.arrays import Array, Matrix, to_dense
-from .expression import CANCELLED, VARIABLE, Node
+from ..._base.numerics import CANCELLED, flushed
+from .expression import VARIABLE, Node
 
 #: Norms balance a system up to this many blocks. The logarithms alone serve a larger one.
 _MOST_DENSE = 1000
@@ -80,11 +81,6 @@ class Span:
         self._vectors[self.rank], self._pivots[self.rank] = rest, pivot
         self.rank += 1
         return rest
-
-
-def flushed(values: Array, sizes: Array) -> Array:
-    """Return the values, with zeros where nothing but rounding is left of terms of these sizes."""
-    return np.where(abs(values) > CANCELLED * sizes, values, 0)
 
 
 def reduced(system: System) -> System:
