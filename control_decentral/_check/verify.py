@@ -13,7 +13,7 @@ from .cells import CellProof
 from .checking import HERE, REJECTED, Checking, Rejection
 from .expansion_cells import ExpansionProof, check_expansions
 from .frequency.proof import FrequencyProof, check_frequency
-from .integral.proof import IntegralProof, check_integrals
+from .integral_proof import IntegralProof, check_integrals
 from .lyapunov_checks import check_cells, check_common
 from .proof import Proof
 

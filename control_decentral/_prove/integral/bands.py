@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._base.arrays import Array
 from ..._check.frequency.inequality import Inequality
-from ..._check.integral.proof import Band
+from ..._check.integral_proof import Band
 from ..._loop.condition import PeakGain
 from ..._loop.lft import Lft
 from ..._loop.response import responses

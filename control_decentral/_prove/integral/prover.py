@@ -9,7 +9,7 @@ from ..._call.run import OutOfTimeError, Run
 from ..._check.frequency.proof import FrequencyProof
 from ..._check.frequency.tiling import Tiling
 from ..._check.integral.bound import Integrator
-from ..._check.integral.proof import Integral, IntegralProof, variance_of
+from ..._check.integral_proof import Integral, IntegralProof, variance_of
 from ..._check.ledger import Ledger
 from ..._check.verify import Verified
 from ..._loop.condition import stability_condition, stable_region

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._base.arrays import Array
 from ..._check.integral.bound import Partition, Piece
-from ..._check.integral.proof import Band, Integral, IntegralProof
+from ..._check.integral_proof import Band, Integral, IntegralProof
 from ..._loop.condition import Condition
 from ..._loop.loops import LoopSet
 from .arrays import Data, expect, load_array, load_indices

@@ -5,7 +5,7 @@ from typing import Any
 from ..._check.cells import CellProof
 from ..._check.expansion_cells import ExpansionProof
 from ..._check.frequency.proof import FrequencyProof
-from ..._check.integral.proof import IntegralProof
+from ..._check.integral_proof import IntegralProof
 from ..._check.proof import Proof
 from ..._check.verify import AnyProof, Verified
 from ..._loop.channels import Output

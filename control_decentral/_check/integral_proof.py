@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._loop.condition import Condition, PeakGain, stable_region
-from ..._loop.lft import Lft
-from ..._loop.loops import LoopSet
-from ..checking import REJECTED, Checking, Rejection
-from ..frequency.tiling import Tiling, holds
-from .bound import Integrator, Partition, bounds_integral
-from .expansion import SUM_ROUNDING
+from .._loop.condition import Condition, PeakGain, stable_region
+from .._loop.lft import Lft
+from .._loop.loops import LoopSet
+from .checking import REJECTED, Checking, Rejection
+from .frequency.tiling import Tiling, holds
+from .integral.bound import Integrator, Partition, bounds_integral
+from .integral.expansion import SUM_ROUNDING
 
 
 class Band(NamedTuple):
