@@ -1,7 +1,7 @@
 """Time designs for process models with true dead times, with their proofs, and print a Markdown table.
 
-Each element of a plant is gain exp(-delay s) / (lag s + 1). The worst cost is the highest that climbs over the
-parameters find. No peer designs or proves these; margins.py times one for the margin alone.
+Each element of a plant is gain exp(-delay s) / (lag s + 1). The worst cost is the highest that a few climbs
+find. No peer designs or proves these; margins.py times one for the margin alone.
 """
 
 import resource

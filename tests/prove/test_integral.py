@@ -15,7 +15,7 @@ from control_decentral._check.integral.balls import Ball, neumann_sum
 from control_decentral._check.integral.bound import COARSE, Integrator, Partition, Piece, bounds_integral
 from control_decentral._check.integral.expansion import Quadratic
 from control_decentral._check.integral.panels import ParameterCell, nodes_of
-from control_decentral._check.integral.proof import is_proved, variance_of
+from control_decentral._check.integral_proof import is_proved, variance_of
 from control_decentral._loop.lft import Delay
 from control_decentral._loop.response import responses
 from control_decentral._measure.delayed_cost import Costliest, costliest, delayed_cost

@@ -72,6 +72,7 @@ def results():
         "output": cd.analyze(ct.ss(1, [[1, 1]], 1, 0), [[3]], requirements=cd.MaxRMS("y[0]", 1)),
         "model": cd.analyze(one, [[3]], curved, **WEIGHTS),
         "frequency": cd.analyze(sys, 6 * np.eye(2), requirements=cd.Margins(3, 20), **weights),
+        "integral": cd.analyze(cd.delay(cd.Uncertain("dead", 0.3, percent=10)) / cd.s, [[1]], **WEIGHTS),
         "unstable": cd.analyze(one, [[0]], **WEIGHTS),
         "path": cd.sparsity_path(sys, [[1, 1], [0, 1]], **weights),
     }
