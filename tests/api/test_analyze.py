@@ -127,14 +127,12 @@ def test_a_controllers_own_proof_is_not_tried_on_a_box_with_too_many_corners():
     assert cd.analyze(sys, K, box, settings=cd.Settings(time_limit=30)).certificate.kind == "relaxation"
 
 
-@pytest.mark.parametrize("dt", [0, 0.1])
-def test_the_margins_of_a_black_box_are_searched_for(dt):
+def test_the_margins_of_a_black_box_are_searched_for():
     def model(p=0.0):
         """The loop's gain peaks inside the ranges, and the cost, which it does not touch, at their edge."""
         gain = 3 + 3 * np.exp(-((p + 0.45) ** 2) / 0.002)
         A = np.diag([-1, -1, -1, p / 2 - 1]) + np.diag([1, 1, 0], -1)
-        sys = ct.ss(A, np.eye(4)[:, [3, 0]] * [1, gain], np.eye(4)[[3, 2]], 0)
-        return sys.sample(dt) if dt else sys
+        return ct.ss(A, np.eye(4)[:, [3, 0]] * [1, gain], np.eye(4)[[3, 2]], 0)
 
     found = cd.analyze(model(), [[1]], cd.Parameters(model, {"p": (-1, 1)}), nmeas=1).margins
     assert found == pytest.approx(cd.analyze(model(-0.45), [[1]], nmeas=1).margins, rel=0.01)

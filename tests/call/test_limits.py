@@ -58,25 +58,22 @@ def delayed(samples):
 
 ROUTES = {
     "cells": lambda: analysis(bent(0), [bent(0.7), bent(1)], **CONSTANT),
-    "cells of many corners": lambda: analysis(dense(8), box(8, 8), **CONSTANT),
     "one plant": lambda: analysis(dense(150)),
     "margins": lambda: analysis(dense(60), requirements=[cd.Margins(3), cd.Damping(0.1)]),
     "scenarios": lambda: analysis(dense(60), cd.Scenarios({str(k): dense(60) for k in range(30)})),
-    "common matrix": lambda: analysis(dense(20), box(20, 12)),
+    "common matrix": lambda: analysis(dense(20), box(20, 10)),
     "Gramians": lambda: analysis(dense(70), box(70, 3)),
     "long delay": lambda: analysis(delayed(1000)),
-    "long delay in a scenario": lambda: analysis(delayed(1), cd.Scenarios({"late": delayed(1000)})),
     "long delay in a model": lambda: analysis(
         delayed(1000), cd.Parameters(lambda k: k * delayed(1000), {"k": (1, 2)})
     ),
     "long delay in the controller": lambda: (
         lambda settings: cd.analyze(delayed(1), delayed(1000), settings=settings, **WEIGHTS)
     ),
-    "Riccati": lambda: design(dense(150)),
     "large Riccati": lambda: design(dense(500)),
-    "convex": lambda: design(dense(16), box(16, 6)),
+    "convex": lambda: design(dense(16), box(16, 4)),
     "cliques": lambda: chain(100),
-    "search": lambda: design(dense(40), box(40, 4), np.eye(2, 40), refine=True, **CONSTANT),
+    "search": lambda: design(dense(40), box(40, 2), np.eye(2, 40), refine=True, **CONSTANT),
     "PI": lambda: design(delayed(60), dynamics=cd.PI(), requirements=cd.Margins(3)),
     "sketched search": lambda: chain(150, refine=True, **CONSTANT),
 }

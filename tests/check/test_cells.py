@@ -18,6 +18,7 @@ from control_decentral._check import cells
 from control_decentral._check.cells import Cell, CellProof
 from control_decentral._check.certificate import Certificate
 from control_decentral._check.verify import Verified, verify
+from control_decentral._design.proofs import Proofs
 from control_decentral._loop.condition import cost_condition
 from control_decentral._loop.feedback import Feedback
 from control_decentral._loop.loops import LoopSet
@@ -162,6 +163,7 @@ def test_the_slack_of_a_patch_counts(discrete):
 @both_time_bases
 @pytest.mark.parametrize("kind", ["systems", "scenarios"])
 def test_batched_single_and_sparse_products_agree(monkeypatch, discrete, kind):
+    monkeypatch.setattr(Proofs, "by_frequency", False)
     case = rig(1, discrete, kind, [*BLOCKS][:6], noisy=discrete, through=True)
     requirements = [cd.Damping(0.1), cd.HinfBound(9), cd.Margins(3, 20), cd.MaxRMS("u1", 3)]
     record = unwrapped(case.analyze(case.controller(1), requirements=requirements).certificate)

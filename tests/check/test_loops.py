@@ -31,11 +31,11 @@ def scalar(a, b=1.0, c=1.0, noise=0.0, through=0.0, dt=0):
     return ct.ss([[a]], [[1, 0, b]], [[1], [0], [c]], [[0, 0, 0], [0, 0, 1], [0, noise, through]], dt)
 
 
-def lowest_bound(vertices, gain, form):
-    """Return the lowest bound that any number on a fine grid proves; inf if none does."""
+def lowest_bound(vertices, gain, form, points=7):
+    """Return the lowest bound that any number on a grid proves; inf if none does."""
     plants = described(vertices[0], [[1]], vertices, nmeas=1).task.plants
     loops, condition = LoopSet(plants, Feedback.static(np.array([[gain]]))), cost_condition(plants.discrete)
-    outcomes = (verify(loops, [form(condition, W)]) for W in np.geomspace(0.1, 100, 100))
+    outcomes = (verify(loops, [form(condition, W)]) for W in np.geomspace(0.1, 100, points))
     return next((each.bound for each in outcomes if isinstance(each, Verified)), np.inf)
 
 
@@ -44,7 +44,7 @@ def lowest_bound(vertices, gain, form):
 def test_sensor_noise_counts_although_one_vertex_has_none(form, noises):
     vertices = [scalar(0.5, 0.1, noise=noise, dt=1) for noise in noises]
     worst = max(oracles.Closed(each, ct.ss([], [], [], [[-1]], 1)).cost for each in vertices)
-    assert worst <= lowest_bound(vertices, 1, form) < 1.1 * worst
+    assert worst <= lowest_bound(vertices, 1, form, 100) < 1.1 * worst
 
 
 @each_form

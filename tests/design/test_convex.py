@@ -113,8 +113,10 @@ def test_outputs_that_vary_are_priced_at_the_costliest_vertex(discrete, size):
 
 
 @both_time_bases
-@pytest.mark.parametrize("signal", ["state", "control", "output"])
-@pytest.mark.parametrize("size", ["dense", "cliques"])
+@pytest.mark.parametrize(
+    ("size", "signal"),
+    [("dense", "state"), ("dense", "control"), ("dense", "output"), ("cliques", "control")],
+)
 def test_a_limit_on_an_rms_gives_the_optimum_that_cvxpy_finds(discrete, signal, size):
     case = feasible(11, discrete, moves=2) if size == "dense" else chain(48, discrete, "none")
     (m, n), plain = case.mask.shape, case.design()

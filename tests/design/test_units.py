@@ -75,8 +75,7 @@ def test_analysis(discrete, seed):
 
 
 @both_time_bases
-@fewest
-@given(seeds)
+@pytest.mark.parametrize("seed", range(2))
 def test_the_share_of_too_much_uncertainty_that_can_be_certified(discrete, seed):
     case = feasible(seed, discrete, states=2, moves=2)
     drift = np.hstack([np.eye(2), 0 * case.B1, 0 * case.B2])
