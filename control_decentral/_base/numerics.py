@@ -18,6 +18,8 @@ from threadpoolctl import ThreadpoolController
 EPS, SMALLEST = float(np.finfo(float).eps), float(np.finfo(float).tiny)
 #: A sum is zero if it is this small beside its terms. That test is the same in all units.
 CANCELLED = 1e-13
+#: The numbers in one batch of work: enough to hide Python's overhead, or as few as fit the processor's cache.
+BATCH, CACHE_BATCH = 200_000, 60_000
 #: Inside a call: how numpy treated floating-point errors before it.
 _users_errors: ContextVar[Any] = ContextVar("users_errors", default=None)
 #: What undoes the BLAS limit; one entry while a call holds the limit, and none otherwise.

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from .._base.arrays import Array, Matrix, fingerprint, join, nonzeros, to_dense, transpose, zeros
-from .._base.numerics import EPS
+from .._base.numerics import BATCH, EPS
 from .._loop import bernstein
 from .._loop.bernstein import Edge
 from .._loop.condition import Condition
@@ -23,8 +23,8 @@ from .._loop.loops import LoopSet
 from .._loop.net import Net, combined
 from .definite import definite, overwritten_definite
 
-#: Numbers in one batch of products, and the order from which they are taken one at a time.
-BATCH, BATCHED_ORDER = 400_000, 100
+#: The order from which products are taken one at a time.
+BATCHED_ORDER = 100
 #: The dense matrices of a sparse loop's order that the check holds at once, in continuous and discrete time.
 CHECK_COPIES = 2, 5
 #: The columns of such a matrix that are worked on at a time, so that they fit the processor's cache.

@@ -7,8 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from .._base.arrays import Array, Matrix, diagonal, diagonal_of, nonzeros, plus_transpose
-from .._base.numerics import EPS
-from .._loop.closing import BATCH
+from .._base.numerics import BATCH, EPS
 from .._loop.feedback import Loop
 from .._loop.loops import HullLoops
 from .definite import definite

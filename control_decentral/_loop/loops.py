@@ -10,10 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from .._base.arrays import Array, Matrix, join, nonzeros, to_dense, to_sparse, zeros
-from .._base.numerics import EPS
+from .._base.numerics import BATCH, EPS
 from . import bernstein
 from .channels import COST, Channel
-from .closing import BATCH, Closing, products
+from .closing import Closing, products
 from .feedback import Feedback, Loop
 from .lft import Lft
 from .net import Net, mixed, sparse_stack

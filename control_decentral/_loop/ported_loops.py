@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from .._base.arrays import Array, diagonal, join, nonzeros
-from .._base.numerics import EPS
+from .._base.numerics import BATCH, EPS
 from .channels import Channel
-from .closing import BATCH, Closing, products
+from .closing import Closing, products
 from .feedback import Feedback, Loop
 from .lft import Lft
 from .realization import closed_ports

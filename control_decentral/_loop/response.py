@@ -3,11 +3,9 @@
 import numpy as np
 
 from .._base.arrays import Array, to_dense
+from .._base.numerics import BATCH
 from .feedback import Loop
 from .lft import Blocks, Lft
-
-#: Numbers in one batch of matrices.
-BATCH = 200_000
 
 
 def system_matrix(loop: Loop) -> Array:

@@ -12,14 +12,13 @@ from scipy.optimize import minimize
 
 from .._base.arrays import Array
 from .._base.lyapunov import Lyapunov
+from .._base.numerics import BATCH
 from .._loop.lft import FIXED, Lft
 
 #: The relative accuracy of the quadrature, and the panels after which it settles for less.
 ACCURACY, MOST_PANELS = 1e-6, 1500
 #: The integrand fades out at this multiple of the loop's fastest rate.
 REACH = 64
-#: The entries in one batch of solves.
-BATCH = 2**20
 #: The climbs that start from random corners, and the costs that one climb may ask for.
 RANDOM_STARTS, MOST_STEPS = 3, 25
 
@@ -125,7 +124,7 @@ def _by_quadrature(whole: Array, n: int, times: Array) -> tuple[float, Array, Ar
     size, edges = n + len(times), _first_edges(whole, n, times)
     reach, low, high = edges[-1] / 1.7, edges[:-1], edges[1:]
     cost, gradient, by_time, panels = 0.0, np.zeros(whole.shape), np.zeros(len(times)), len(low)
-    step = max(1, BATCH // (16 * whole.size))
+    step = max(1, 5 * BATCH // (16 * whole.size))
     while len(low):
         (start, low), (end, high) = np.split(low, [step]), np.split(high, [step])
         half = (end - start)[:, None] / 2

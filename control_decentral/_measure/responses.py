@@ -7,11 +7,10 @@ import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
 from .._base.arrays import Array, stacked
+from .._base.numerics import BATCH
 from .._check.witness import poles_of
 from .._loop.feedback import Loop
 
-#: Numbers in one batch of frequency responses.
-BATCH = 1_000_000
 #: Unit eigenvectors whose inverse has a larger entry are too nearly dependent to give frequency responses.
 DEFECTIVE = 1e7
 
@@ -51,7 +50,7 @@ class Responses:
 
     def batches(self, count: int) -> list[slice]:
         """Cut so many frequencies into runs whose responses fit in one batch."""
-        step = max(1, BATCH // max(self._C.size, self._D.size))
+        step = max(1, 5 * BATCH // max(self._C.size, self._D.size))
         return [slice(start, start + step) for start in range(0, count, step)]
 
     def gradients(self, loops: Array, frequencies: Array, slopes: Callable[[Array], Array]) -> Loop:
@@ -82,7 +81,7 @@ class Responses:
 def _direct_responses(loops: Loop, frequencies: Array, discrete: bool) -> Array:
     """Return what `Responses` does, by linear solves, which stay accurate where poles are repeated."""
     X, B, C, D = (stacked(each, len(loops.X))[:, None] for each in loops)
-    points, step = resolvent_points(frequencies, discrete)[..., None, None], max(1, BATCH // X.size)
+    points, step = resolvent_points(frequencies, discrete)[..., None, None], max(1, 5 * BATCH // X.size)
     shifted = (points[:, k : k + step] * np.eye(X.shape[-1]) - X for k in range(0, points.shape[1], step))
     return np.hstack([C @ _solved(each, B + 0j) + D for each in shifted])
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.arrays import Array
-from .._loop.closing import BATCH
+from .._base.numerics import BATCH
 from .._loop.condition import Condition
 from .._loop.feedback import Loop
 from .._loop.loops import HullLoops

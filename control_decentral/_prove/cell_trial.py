@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._base.arrays import Array, plus_transpose
-from .._check.cells import BATCH, Cell, CellInequality, traces
+from .._base.numerics import BATCH
+from .._check.cells import Cell, CellInequality, traces
 from .._loop import bernstein
 from .._loop.bernstein import Edge, Shape
 from .._loop.condition import Condition

@@ -6,11 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from .._base.arrays import Array, Matrix
+from .._base.numerics import CACHE_BATCH
 from ._budget import Budget
 from ._frames import Congruence
 
-#: Numbers in one batch of blocks, which should fit the processor's cache.
-BATCH = 60_000
 #: Numbers that are held for each entry of a block's Gram matrix: where it is read, and where it goes.
 INDEX_COPIES = 1.5
 #: Blocks that touch no more unknowns than this always count as local.
@@ -98,7 +97,7 @@ def _similar(widths: Array, pairs: int) -> list[Array]:
     """Batch the blocks from the widest down, so that little padding is needed. Leave out the empty ones."""
     rest, batches = np.argsort(-widths, kind="stable")[: np.count_nonzero(widths)], []
     while len(rest):
-        count = max(1, BATCH // max(pairs, int(widths[rest[0]])) ** 2)
+        count = max(1, CACHE_BATCH // max(pairs, int(widths[rest[0]])) ** 2)
         batches.append(rest[:count])
         rest = rest[count:]
     return batches

@@ -12,10 +12,9 @@ For one (i, j) and one diagonal block of W, that sum is a matrix product. So a v
 import numpy as np
 
 from .._base.arrays import Array
+from .._base.numerics import CACHE_BATCH
 from ._packing import Packing
 
-#: Numbers in one batch of work, which should fit the processor's cache.
-BATCH = 60_000
 #: Numbers of H that are held at once.
 VERTEX_BATCH = 4_000_000
 
@@ -61,7 +60,7 @@ class StructuredGram:
         partners = np.roll(np.arange(H[0, ..., 0].size).reshape(H.shape[1:4]), (half, half), (1, 2)).ravel()
         H = H.reshape(p, -1, p)
         depth, widest = len(partners), max(size for _, size, *_ in self._batches)
-        step = max(1, BATCH // (p * max(depth, widest)))
+        step = max(1, CACHE_BATCH // (p * max(depth, widest)))
         for start in range(0, len(gram), step):
             rows = slice(start, start + step)
             left, right = H[self._i[rows]], H[self._j[rows, None], partners]

@@ -66,7 +66,7 @@ def test_a_dense_factor_in_steps(order, rank, monkeypatch):
 @pytest.mark.parametrize("batch", [1, 300, 10**6])
 @pytest.mark.parametrize("order", [1, 2, 5])
 def test_local_gram_matrices_match_their_definition(order, batch, monkeypatch):
-    monkeypatch.setattr("control_decentral.conic._local.BATCH", batch)
+    monkeypatch.setattr("control_decentral.conic._local.CACHE_BATCH", batch)
     rng, cone, d = np.random.default_rng(order), PSDCone(order, 9), 14
     G = symmetrized(cone, rng.standard_normal((cone.size, d)) * (rng.random((cone.size, d)) < 0.3 / order**2))
     G[: order**2] = 0

@@ -88,7 +88,7 @@ def test_weighted_gram_matches_probing(name, batch, plant):
     M, d = symmetric(np.random.default_rng(plant[0]), *operator.dimsd[:2]), operator.shape[1]
     images = np.array([operator.matvec(x).reshape(operator.dimsd) for x in np.eye(d)])
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("control_decentral.operators._gram.BATCH", batch)
+        patch.setattr("control_decentral.operators._gram.CACHE_BATCH", batch)
         patch.setattr("control_decentral.operators._gram.VERTEX_BATCH", batch)
         gram = operator.weighted_gram(M)
     np.testing.assert_allclose(gram, images.reshape(d, -1) @ (M @ images @ M).reshape(d, -1).T, atol=1e-9)

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..._base.arrays import Array
-from ..._base.numerics import EPS
+from ..._base.numerics import BATCH, EPS
 from ..._loop.lft import Lft
-from ..._loop.response import BATCH, solved, system_matrix
+from ..._loop.response import solved, system_matrix
 from .contour import Contour, TaylorSeries
 
 #: A dead time is taken for a disc if an interval turns its phase by more than `SWEEP` each way, or its range

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.arrays import Array
-from ..._base.numerics import EPS
+from ..._base.numerics import BATCH, EPS
 from ..._loop.condition import PeakGain, PoleRegion, stable_region
 from ..._loop.lft import Lft
-from ..._loop.response import BATCH, solved
+from ..._loop.response import solved
 from ..witness import sure_gains
 from .contour import Contour
 from .enclosure import Boxes, Encloser

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._base.arrays import Array
+from ..._base.numerics import BATCH
 from ..._loop.lft import Lft
-from ..._loop.response import BATCH
 from .expansion import IntegralExpansion, Quadratic, expanded
 from .panels import ORDER, PanelNodes, PanelResponse, ParameterCell, PowerSpectrum, nodes_of
 

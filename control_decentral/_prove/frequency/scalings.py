@@ -11,9 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from ..._base.arrays import Array
+from ..._base.numerics import BATCH
 from ..._check.frequency.inequality import Inequality, Scalings, Triangles, left_sides
 from ..._check.frequency.stability import balancing
-from ..._loop.response import BATCH, solved
+from ..._loop.response import solved
 
 #: The top eigenvalue at which a box is done. It leaves room for another machine's rounding.
 DONE = -1e-9

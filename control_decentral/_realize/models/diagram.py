@@ -15,7 +15,7 @@ from ..._base.checks import listing
 from ..._base.memory import TooLargeError
 from ..._base.numerics import CANCELLED
 from .expression import VARIABLE, Node, collected, parameters_of
-from .reduction import System
+from .reduction import PortedSystem
 
 #: The most states, parameters and delays of a model as it is written, before any is shared. Its dense matrix
 #: then takes 200 MB.
@@ -80,7 +80,7 @@ class Diagram:
         """Return s times a signal. A parameter or a delay commutes with s, so it is copied."""
         return combined((weight, self._derivative(block)) for block, weight in signal.items())
 
-    def finished(self, outputs: Sequence[Signal]) -> System:
+    def finished(self, outputs: Sequence[Signal]) -> PortedSystem:
         """Return the system. If the inputs' derivatives occur, they follow the inputs, order by order."""
         while self._unfed:
             block = self._unfed.popleft()
@@ -93,7 +93,9 @@ class Diagram:
                 columns[block] = len(blocks) + kind.order * self._inputs + kind.column
         orders = 1 + max((kind.order for kind in self._kinds if isinstance(kind, Input)), default=0)
         rows = [_without(solved, signal) for signal in [*(self._feeds[k] for k in blocks), *outputs]]
-        return System(_matrix(rows, columns, len(blocks) + orders * self._inputs), tuple(blocks.values()))
+        return PortedSystem(
+            _matrix(rows, columns, len(blocks) + orders * self._inputs), tuple(blocks.values())
+        )
 
     def _derivative(self, block: int) -> Signal:
         kind = self._kinds[block]

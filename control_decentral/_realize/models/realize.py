@@ -28,9 +28,9 @@ from .expression import (
 from .factoring import with_roots_as_factors
 from .hidden import hidden_pole
 from .posedness import require_well_posed
-from .reduction import System
+from .reduction import PortedSystem
 from .sampling import sampled
-from .wiring import Layout, highest_derivative, wired
+from .wiring import WiringLayout, highest_derivative, wired
 
 #: Up to this many blocks, all layouts are compared. A larger model takes the first that serves.
 _MOST_COMPARED = 200
@@ -65,10 +65,10 @@ def realized_with_derivatives(node: Node) -> Realization:
     If it is, the inputs are followed by their first derivatives, and so on. Where it can be done, the delays
     come last, so that the integrators are those of the inputs themselves.
     """
-    systems = (wired(node, Layout(poles_first=each), {}) for each in (True, False))
+    systems = (wired(node, WiringLayout(poles_first=each), {}) for each in (True, False))
     system = min(systems, key=lambda each: (highest_derivative(each, node.shape[1]), len(each.kinds)))
     width = len(system.kinds) + node.shape[1] * (1 + highest_derivative(system, node.shape[1]))
-    result = _realization(System(system.matrix[:, :width], system.kinds), (), 0)
+    result = _realization(PortedSystem(system.matrix[:, :width], system.kinds), (), 0)
     pole = hidden_pole(result, False)
     if pole is None and result.B.shape[1] == node.shape[1]:
         return result
@@ -132,7 +132,7 @@ class Response:
     """Evaluates an expression without parameters, which may be improper."""
 
     def __init__(self, node: Node, dt: Any) -> None:
-        self._shape, self._system = node.shape, wired(_in_samples(node, dt), Layout(), {})
+        self._shape, self._system = node.shape, wired(_in_samples(node, dt), WiringLayout(), {})
 
     def __call__(self, points: Array) -> Array:
         """Return the values at complex points, shaped (outputs, inputs, points). A pole gives infinity."""
@@ -201,13 +201,13 @@ def _forms(node: Node, discrete: bool) -> Iterator[Node]:
     yield from (each for each in dict.fromkeys([factored, expanded]) if each != node)
 
 
-def _candidates(node: Node) -> Iterator[System]:
+def _candidates(node: Node) -> Iterator[PortedSystem]:
     """Yield the proper systems that the layouts give, the smallest first."""
-    found, degrees = list[System](), dict[Node, int]()
+    found, degrees = list[PortedSystem](), dict[Node, int]()
     is_mixed = node.is_dynamic and len(node.atoms) > 1
     for poles_first, transposed in product((False, True)[: 1 + is_mixed], (False, True)):
         try:
-            system = wired(node, Layout(transposed, poles_first), degrees)
+            system = wired(node, WiringLayout(transposed, poles_first), degrees)
         except RealizationError:
             # An inverse may be regular by its columns, and not by its rows.
             if transposed:
@@ -215,14 +215,14 @@ def _candidates(node: Node) -> Iterator[System]:
             raise
         inputs = node.shape[0 if transposed else 1]
         if not highest_derivative(system, inputs):
-            system = System(system.matrix[:, : len(system.kinds) + inputs], system.kinds)
+            system = PortedSystem(system.matrix[:, : len(system.kinds) + inputs], system.kinds)
             found.append(system.dual if transposed else system)
             if len(found) == 1 and len(system.kinds) > _MOST_COMPARED:
                 yield found.pop()
     yield from sorted(found, key=lambda each: len(each.kinds))
 
 
-def _realization(system: System, parameters: Sequence[Parameter], order: int) -> Realization:
+def _realization(system: PortedSystem, parameters: Sequence[Parameter], order: int) -> Realization:
     """Sort the blocks. The first `order` inputs and outputs become states too."""
     kinds, index = system.kinds, {each.name: k for k, each in enumerate(parameters)}
     if len(kinds) + order > MOST_BLOCKS:

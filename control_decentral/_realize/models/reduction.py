@@ -21,7 +21,7 @@ from .expression import VARIABLE, Node
 _MOST_DENSE = 1000
 
 
-class System(NamedTuple):
+class PortedSystem(NamedTuple):
     """The sparse matrix from [p; u] to [q; y], and the atom that closes each p and q.
 
     The variable stands for an integrator, and a parameter for its theta.
@@ -31,19 +31,19 @@ class System(NamedTuple):
     kinds: tuple[Node, ...]
 
     @property
-    def dual(self) -> "System":
+    def dual(self) -> "PortedSystem":
         """The transposed system."""
-        return System(sparse.csr_array(self.matrix.T), self.kinds)
+        return PortedSystem(sparse.csr_array(self.matrix.T), self.kinds)
 
     @property
     def is_state(self) -> Array:
         """Which blocks are integrators."""
         return np.array([kind == VARIABLE for kind in self.kinds], dtype=bool)
 
-    def keeping(self, blocks: Array) -> "System":
+    def keeping(self, blocks: Array) -> "PortedSystem":
         """Return the system with only these blocks, in this order."""
         rows, columns = (np.r_[blocks, len(self.kinds) : end].astype(int) for end in self.matrix.shape)
-        return System(self.matrix[rows][:, columns], tuple(self.kinds[k] for k in blocks))
+        return PortedSystem(self.matrix[rows][:, columns], tuple(self.kinds[k] for k in blocks))
 
 
 class Span:
@@ -83,12 +83,12 @@ class Span:
         return rest
 
 
-def reduced(system: System) -> System:
+def reduced(system: PortedSystem) -> PortedSystem:
     """Return the part of a system that its inputs reach and its outputs see."""
     return _reached(_reached(system).dual).dual
 
 
-def balancing(system: System) -> tuple[Array, Array, Array]:
+def balancing(system: PortedSystem) -> tuple[Array, Array, Array]:
     """Return the powers of two by which to divide the blocks' signals, the inputs and the outputs.
 
     The entries' logarithms are brought nearest to zero, with the unit of time as one more unknown. That fit
@@ -117,14 +117,14 @@ def balancing(system: System) -> tuple[Array, Array, Array]:
     return scales[:n], scales[n : n + inputs], scales[n + inputs :]
 
 
-def balanced(system: System) -> System:
+def balanced(system: PortedSystem) -> PortedSystem:
     """Return the same system in well scaled coordinates."""
     scale, n = balancing(system)[0], len(system.kinds)
     rows, columns = (np.r_[scale, np.ones(size - n)] for size in system.matrix.shape)
-    return System(sparse.csr_array(system.matrix / rows[:, None] * columns), system.kinds)
+    return PortedSystem(sparse.csr_array(system.matrix / rows[:, None] * columns), system.kinds)
 
 
-def _reached(system: System) -> System:
+def _reached(system: PortedSystem) -> PortedSystem:
     """Return the part that the inputs reach. The signal of a block that goes is a sum of those that stay."""
     matrix, n = system.matrix, len(system.kinds)
     labels = {kind: label for label, kind in enumerate(dict.fromkeys(system.kinds))}
@@ -150,7 +150,7 @@ def _reached(system: System) -> System:
     return _restricted(system, members, spans) if is_open.any() else system
 
 
-def _restricted(system: System, members: list[Array], spans: list[Span]) -> System:
+def _restricted(system: PortedSystem, members: list[Array], spans: list[Span]) -> PortedSystem:
     matrix, n = system.matrix, len(system.kinds)
     inputs = np.arange(n, matrix.shape[1])
     kept, triplets = [], [(np.ones(len(inputs)), inputs, inputs)]
@@ -162,4 +162,4 @@ def _restricted(system: System, members: list[Array], spans: list[Span]) -> Syst
     basis = sparse.csr_array((values, (rows, columns)), (matrix.shape[1], matrix.shape[1]))
     product = matrix @ basis
     product = product.multiply(abs(product) > CANCELLED * (abs(matrix) @ abs(basis)))
-    return System(sparse.csr_array(product), system.kinds).keeping(np.sort(np.concatenate(kept)))
+    return PortedSystem(sparse.csr_array(product), system.kinds).keeping(np.sort(np.concatenate(kept)))

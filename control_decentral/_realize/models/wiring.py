@@ -31,10 +31,10 @@ from .expression import (
     raised,
     scalar,
 )
-from .reduction import Span, System, balanced, reduced
+from .reduction import PortedSystem, Span, balanced, reduced
 
 
-class Layout(NamedTuple):
+class WiringLayout(NamedTuple):
     """One of the ways to draw a diagram.
 
     A numerator always follows its denominator, which suits the poles that a column shares. The `transposed`
@@ -53,14 +53,14 @@ class _Step(NamedTuple):
     numerator: Monomial = ()
 
 
-def wired(node: Node, layout: Layout, degrees: dict[Node, int]) -> System:
+def wired(node: Node, layout: WiringLayout, degrees: dict[Node, int]) -> PortedSystem:
     """Return the reduced system of an expression, or of its transpose. `degrees` is a cache."""
     diagram = Diagram(node.shape[0 if layout.transposed else 1])
     outputs = _Wiring(diagram, layout, degrees).apply(node, diagram.inputs)
     return balanced(reduced(balanced(diagram.finished(outputs))))
 
 
-def highest_derivative(system: System, inputs: int) -> int:
+def highest_derivative(system: PortedSystem, inputs: int) -> int:
     """Return the order of the inputs' highest derivative that a system reads."""
     columns = system.matrix.nonzero()[1] - len(system.kinds)
     return int(columns.max(initial=0)) // inputs
@@ -81,7 +81,7 @@ def degree(node: Node, degrees: dict[Node, int]) -> int:
 def _measured_degree(node: Node, degrees: dict[Node, int]) -> int:
     """Return the degree where leading terms may cancel: the power of s that leaves a feedthrough."""
     found = []
-    for layout in Layout(), Layout(transposed=True):
+    for layout in WiringLayout(), WiringLayout(transposed=True):
         system = wired(node, layout, degrees)
         highest = highest_derivative(system, 1)
         for power in range(highest, -int(system.is_state.sum()) - 1, -1):
@@ -105,7 +105,7 @@ def _measured_degree(node: Node, degrees: dict[Node, int]) -> int:
 class _Wiring:
     """Adds the blocks of nodes to a diagram."""
 
-    def __init__(self, diagram: Diagram, layout: Layout, degrees: dict[Node, int]) -> None:
+    def __init__(self, diagram: Diagram, layout: WiringLayout, degrees: dict[Node, int]) -> None:
         self._diagram, self._layout, self._degrees = diagram, layout, degrees
         self._applied: dict[tuple[Node, tuple[Any, ...]], list[Signal]] = {}
 
