@@ -29,6 +29,8 @@ BROKEN, NEGLIGIBLE = 1e-3, 1e-2
 WINDOW = 6
 #: The parts that are within this of the largest cost, or of the largest limit, shape a step, up to a count.
 NEAR_COST, NEAR_LIMIT, PARTS = 0.3, 0.7, 48
+#: With more parts than this, their numbers do not tell them apart.
+MANY_PARTS = 100
 #: The first and the highest price of a broken limit, and the excess that counts as none.
 PRICE, HIGHEST_PRICE, KEPT = 4.0, 4e3, 5e-5
 #: A parameter with less than this share of the steepest slope has no effect. It is tried at these shares of
@@ -224,8 +226,7 @@ class Descent:
                 high = length
             else:
                 following = _linearized(value, model.parts[active])
-                slopes = following.gradients[np.searchsorted(following.parts, model.parts[active])]
-                slope = weights[active] @ slopes
+                slope = weights[active] @ _followed(model, active, following, value)
                 low, found = length, (value, following, mix, slope)
                 self.parameters, self.value = point, value
                 is_flat = slope @ (weights @ images) <= FLATTENING * (weights @ products @ weights)
@@ -261,6 +262,20 @@ def without_cost(objective: Objective, parameters: Array) -> Value | None:
         return lambda rows: inverse(rows) / size
 
     return value._replace(costs=np.zeros(1), gradients=gradients, metric=metric)
+
+
+def _followed(model: _Model, active: Array, following: _Model, value: Value) -> Array:
+    """Return the gradients of some parts after a step.
+
+    Among hundreds of poles, a step changes the numbers of many. A pole's gradient then tells which it is.
+    """
+    slopes = following.gradients[np.searchsorted(following.parts, model.parts[active])]
+    costs = len(value.costs)
+    if value.bounds and len(value.limits) > MANY_PARTS and following.parts[-1] >= costs:
+        others, is_limit = following.gradients[following.parts >= costs], model.parts[active] >= costs
+        distances = np.linalg.norm(model.gradients[active[is_limit], None] - others, axis=2)
+        slopes[is_limit] = others[distances.argmin(axis=1)]
+    return slopes
 
 
 def _edges(bounds: Bounds | None, parameters: Array, inverse: _Curvature) -> tuple[Array, Array]:

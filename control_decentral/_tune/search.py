@@ -91,9 +91,10 @@ class Search:
     def explore(self, form: Form, known: Sequence[Array], limits: Sequence[Limit] = ()) -> list[Optimum]:
         """Return the distinct ends of rough descents from known starts and the usual ones, the best first.
 
-        Only a nonlinear form heeds the limits this early.
+        Only a nonlinear form heeds the limits this early, and only where several starts are compared.
         """
-        reference, limits = self.reference(), limits if form.is_nonlinear else ()
+        is_heeding = form.is_nonlinear and form.task.plant.order + form.order <= SOME_STATES
+        reference, limits = self.reference(), limits if is_heeding else ()
         first = [*known, *informed_starts(form, reference)]
         if form.has_local_minima:
             return self.rough(form, first + form.random_starts(reference, RANDOM_STARTS), limits)
