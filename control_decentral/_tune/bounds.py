@@ -40,8 +40,8 @@ class Bounds:
     def conflicts(self) -> Array:
         """The parameters for which no value keeps all the bounds."""
         (_, gains, least, most, _), empty = self.ratios, self.low > self.high
-        has_sign = (self._sizes[:, 0] <= self._sizes[:, 1]).any(axis=0)
-        np.logical_or.at(empty, gains, ~has_sign[gains] | (least > most))
+        positive, negative = self._sizes[:, 0] <= self._sizes[:, 1]
+        np.logical_or.at(empty, gains, ~(positive | negative)[gains] | (least > most))
         return np.flatnonzero(empty)
 
     def clipped(self, parameters: Array) -> Array:

@@ -87,7 +87,8 @@ class WorstCase:
             term = self._term(stack, cost, t, K)
             noise = form.padding(regularization * scale.pad / t**2)
             weight = form.weighting(np.full(len(t), regularization * scale.cost / len(t)))
-            by_schur = has_regions and len(t) > SCHUR_ORDER
+            # A large model in tunables is as a rule too lightly damped for doubling to be quick.
+            by_schur = (has_regions and len(t) > SCHUR_ORDER) or (form.is_nonlinear and len(t) >= LARGE)
             measure = replace(
                 term.measure, noise=noise, weight=weight, shift=-CLEARANCE * self._discrete, by_schur=by_schur
             )
