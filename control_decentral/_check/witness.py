@@ -28,6 +28,8 @@ RADII = 0.9 * 0.6 ** np.arange(64)
 WIDER = 1.05
 #: The steps of the power iteration for the worst perturbation, and the least size of its vectors' entries.
 STEPS, FAINT = 40, 1e-100
+#: It takes this many starts.
+STARTS = 4
 #: Arnoldi's method keeps this many vectors, restarts this often, and ends at this relative residual.
 KRYLOV, RESTARTS, SETTLED = 60, 30, 1e-8
 #: The steps of inverse iteration that follow it.
@@ -168,19 +170,22 @@ def _aligned(M: Array, errors: Array, blocks: Shapes, steps: int = STEPS) -> tup
 
     def split(vectors: Array, members: Array) -> tuple[Array, Array]:
         """Return the relative size of each block's part, and the parts with unit length."""
-        sizes = np.maximum(abs(vectors) / (abs(vectors).max(axis=1, keepdims=True) + FAINT), FAINT)
+        sizes = np.maximum(abs(vectors) / (abs(vectors).max(axis=-2, keepdims=True) + FAINT), FAINT)
         lengths = np.sqrt(members.T @ sizes**2)
         return lengths, sizes / (members @ lengths) * np.exp(1j * np.angle(vectors))
 
-    # A start of equal entries would miss the differences between the signals of a symmetric plant.
-    ahead = behind = np.ones((len(M), len(blocks), 1))
-    right = np.exp(1j * np.arange(len(columns)))[:, None]
+    # With three blocks it has local maxima, so a full run has several starts, along the first axis.
+    starts = STARTS if len(blocks) > 2 and steps >= STEPS else 1
+    ahead = behind = np.ones((starts, len(M), len(blocks), 1))
+    right = np.exp(2j * np.pi * np.random.default_rng(0).random((starts, 1, len(columns), 1)))
     for _ in range(steps):
         ahead, left = split(M @ (columns @ ahead * right), rows)
         behind, right = split(M.conj().mT @ (rows @ behind * left), columns)
     units = np.sqrt(ahead / behind)
     left, right = (left * rows / units.mT).conj().mT, right * columns * units.mT
-    return left @ M @ right, abs(left) @ errors @ abs(right)
+    aligned = np.nan_to_num(left @ M @ right)
+    best = abs(np.linalg.eigvals(aligned)).max(axis=-1).argmax(axis=0), np.arange(len(M))
+    return aligned[best], abs(left[best]) @ errors @ abs(right[best])
 
 
 def _least_radius(matrix: Array, errors: Array) -> float:

@@ -15,7 +15,7 @@ from .._tune.limits import Limit
 from .._tune.search import RANDOM_STARTS, informed_starts
 from .._tune.tuner import Optimum
 from .explain.closest import attach_closest
-from .explain.failures import search_failure
+from .explain.failures import has_run_away, search_failure
 from .refinement import MORE_SLACK, RESERVE, RETURNS, Refinement, Trial, ranked
 
 #: A start's descent ends when the level's logarithm settles to the first, and that of the best at the second.
@@ -28,6 +28,10 @@ FACTORS = (1.001, 1.005, 1.02, 1.06, 1.2, 1.6, 2.5, 6.0, 30.0)
 TIGHT = 1.021
 #: The lowest level that is proved, which keeps the limit's square far from underflow.
 LOWEST = 1e-12
+RAN_AWAY = (
+    "The level kept falling as the gain grew, and the loop is now far faster than the plant. To limit the "
+    "gain, add a requirement such as a MaxGain to the controls, or Unmodelled."
+)
 
 
 def lowest_trial(refinement: Refinement, goals: Sequence[Goal], lowered: Sequence[Goal]) -> Trial:
@@ -43,6 +47,7 @@ def lowest_trial(refinement: Refinement, goals: Sequence[Goal], lowered: Sequenc
         for candidate in (each for each in candidates if each.keeps_limits):
             trials.append(_settled(refinement, limits, candidate))
             if trials[-1].verified and not trials[-1].unmet:
+                run.note(RAN_AWAY if has_run_away(refinement, trials[-1].parameters) else "")
                 return trials[-1]
     error = (
         run.out_of_time()

@@ -119,7 +119,8 @@ class Refinement:
         """Give up the aims, and then the slacks, that the closest candidate cannot keep."""
         found, aims = list(candidates), [each for each in self.requirements if each.aim]
         for share in (*(AIM_SHARES if aims else ()), None):
-            if not found or found[0].keeps_limits or self.run.expired:
+            # The value of an aim passes 1 where its loop is unstable.
+            if not found or found[0].keeps_limits or found[0].excess > 1 or self.run.expired:
                 break
             closest = found[0].parameters
             if share:

@@ -28,7 +28,7 @@ from ..conic import Solution
 from .convex import ConvexDesign, Outcome
 from .explain.closest import attach_controller
 from .explain.diagnosis import convex_failure, obstacle
-from .explain.integral import require_integral_action
+from .explain.integral import require_integral_action, require_integrity
 from .large import search_for
 from .lowest import lowest_trial
 from .proofs import Proofs
@@ -131,6 +131,7 @@ def refined_design(
     route, convex = refinement_route(problem, form, run), Outcome(None, None)
     if len(form.integrated) and route is not Route.SKETCHED_SEARCH:
         require_integral_action(problem, form, run)
+        require_integrity(problem, form, requirements)
     if route is Route.CONVEX_THEN_SEARCH and lowered:
         route = Route.SEARCH
     if route is Route.CONVEX_THEN_SEARCH:

@@ -1,7 +1,7 @@
 """The inputs and outputs of a closed loop that a condition is about.
 
 Each channel rewrites the w and z of a plant, and is affine in the plant's matrices. Two of them also concern
-the controller's states: see `running_states` and `integral_taps`.
+the controller's states: see `running_states`, and `taps.py`.
 """
 
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._base.arrays import Array, Matrix, in_form, join, nonzeros, scaled, to_sparse, zeros
+from .._base.arrays import Array, Matrix, in_form, join, nonzeros, scaled, zeros
 from .feedback import Feedback
 from .plant import Plant
 
@@ -219,33 +219,6 @@ def running_part(channel: Channel, controller: Feedback) -> Feedback:
     states, kept = running_states(channel, controller), channel.kept(D.shape[0])
     C, D = scaled(C[:, states], kept), scaled(D, kept)
     return Feedback(A[states][:, states], B[states], C, D, penalty[:0][:, states])
-
-
-def integral_taps(channel: Channel, controller: Feedback) -> Array | None:
-    """Return what a channel's outputs take from the controller's states, if anything. A is as `Loop.X`."""
-    if not isinstance(channel, Between) or not channel.integrals.any():
-        return None
-    taps, found = np.zeros((len(channel.integrals), controller.order)), _plain_integrals(controller)
-    for signal in np.flatnonzero(channel.integrals.any(axis=0)).tolist():
-        if signal not in found:
-            raise ValueError(
-                "requirements holds a limit that is zero at zero frequency, but the controller has no state "
-                "that is just the integral of each limited measurement, as PI and PID have. Give the "
-                "requirement a band that starts above zero, such as band=(1e-3, inf)"
-            )
-        state, rate = found[signal]
-        taps[:, state] = channel.output_scaling * channel.integrals[:, signal] / rate
-    return taps
-
-
-def _plain_integrals(controller: Feedback) -> dict[int, tuple[int, float]]:
-    """Return for each measurement a state whose change is just a multiple of it, if any, and the multiple."""
-    B = to_sparse(controller.B).tocoo()
-    alone = (abs(controller.A).sum(axis=1) == 0) & (np.bincount(B.row, minlength=controller.order) == 1)
-    known = alone[B.row] & (abs(B.data) > 0)
-    return {
-        int(j): (int(i), float(b)) for i, j, b in zip(B.row[known], B.col[known], B.data[known], strict=True)
-    }
 
 
 def padded(rows: Array, width: int) -> Array:

@@ -3,9 +3,10 @@
 import numpy as np
 
 from .._base.arrays import Array, diagonal, in_form, stacked
-from .channels import COST, Channel, integral_taps, magnitudes, running_part
+from .channels import COST, Channel, magnitudes, running_part
 from .feedback import Feedback, Loop, close, without_feedthrough
 from .plant import Plant
+from .taps import integral_taps
 
 #: Numbers in one batch of loops.
 BATCH = 200_000
@@ -35,13 +36,15 @@ class Closing:
         """Return the loops of some plants, or of pairs as in `close`."""
         left = self.channel.apply(left)
         right = left if right is None else self.channel.apply(right)
-        return _tapped(close(left, right, self.controller(left.is_sparse)[0]), self._taps)
+        return _tapped(
+            close(left, right, self.controller(left.is_sparse)[0]), self._taps.values if self._taps else None
+        )
 
     def bound(self, sizes: Plant) -> Loop:
         """Turn bounds on a plant's entries into bounds on all the terms of its loop's entries."""
         sizes = magnitudes(self.channel).apply(sizes)
         loop = close(sizes, sizes, self.controller(sizes.is_sparse)[1])
-        return _tapped(loop, None if self._taps is None else abs(self._taps))
+        return _tapped(loop, self._taps.sizes if self._taps else None)
 
 
 def _tapped(loop: Loop, taps: Array | None) -> Loop:

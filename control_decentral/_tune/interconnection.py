@@ -3,9 +3,10 @@
 import numpy as np
 
 from .._base.arrays import Array, Matrix, diagonal, in_form, join, nonzeros, scaled, stacked, to_dense, zeros
-from .._loop.channels import COST, Between, Channel, Outage, integral_taps, running_states
+from .._loop.channels import COST, Between, Channel, Outage, running_states
 from .._loop.feedback import Feedback, Loop, close
 from .._loop.plant import Plant
+from .._loop.taps import integral_taps
 from .forms import Form
 
 
@@ -84,7 +85,7 @@ def _augmented(form: Form, plants: Plant, channel: Channel, units: Array | None)
     )
     A, B1, B2, C1, D11, D12, C2, D21, D22 = map(_beside, P, corners)
     if taps is not None:
-        C1 = join([[P.C1, in_form(taps, P.is_sparse)]])
+        C1 = join([[P.C1, in_form(taps.values, P.is_sparse)]])
     if units is not None:
         A, B1, B2 = scaled(A, 1 / units, units), scaled(B1, 1 / units), scaled(B2, 1 / units)
         C1, C2 = scaled(C1, None, units), scaled(C2, None, units)

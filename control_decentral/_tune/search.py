@@ -48,6 +48,8 @@ SAME = 2e-4
 AGREEMENT = (2, 5 * SAME), (4, SAME)
 #: Padé approximants of two orders agree if the logarithms of their costs and levels differ by less than this.
 PADE_AGREEMENT = 1e-3
+#: Finer approximants are no help to a controller that breaks a limit by this much, in its logarithm.
+HOPELESS = 0.5
 
 
 class Search:
@@ -159,6 +161,8 @@ class Search:
         places = [Place(region.approximated(order), point) for region, point in self._places]
         plants = [place.plant for place in places]
         value = replace(tuner, plants=tuple(plants)).objective(found.parameters)(found.parameters)
+        if value and min(value.excess, found.excess) > HOPELESS:
+            return False
         if value and abs(value.log - found.log) < PADE_AGREEMENT:
             proved = (each for each in tuner.limits if not (each.lowered or each.condition.aim))
             room = min([PADE_AGREEMENT, *(each.slack / 2 for each in proved)])

@@ -164,6 +164,25 @@ def test_integrity_leaves_each_remaining_loop_a_margin(discrete):
     )
 
 
+def test_a_negative_relative_gain_rules_out_integrity_at_once():
+    G = ct.tf([[[1], [2]], [[1], [1]]], [[[1, 1]] * 2] * 2)
+    with pytest.raises(cd.InfeasibleError, match="negative relative gain"):
+        cd.decentralized_h2(G, LOCAL, Q=1, R=1, dynamics=cd.PI(), requirements=cd.Integrity())
+    assert cd.decentralized_h2(
+        G, 1 - LOCAL, Q=1, R=1, dynamics=cd.PI(), requirements=cd.Integrity()
+    ).certificate.verify()
+
+
+def test_a_zero_limit_finds_the_integrators_of_a_transfer_function():
+    K = ct.combine_tf([[-(1 + 0.2 / s + s / (s + 9)), 0 * s], [0 * s, -(0.5 + 0.1 / s) / (0.1 * s + 1)]])
+    limit = 2 * s / (s + 0.1)
+    level = (size(sensitivity(column(), K)) / size(at(limit, 0))).max()
+    report = analyze(column(), K, cd.Sensitivity(1.01 * level * limit))
+    assert list(report.met.values()) == [True] and list(report.levels.values()) == pytest.approx(
+        [1 / 1.01], rel=1e-3
+    )
+
+
 def test_a_limit_that_the_loop_must_touch_is_named_and_its_remedies_work():
     touched = cd.MaxGain("top", "top", 1)
     with pytest.raises(cd.InfeasibleError, match=r"must touch.*zero frequency.*higher.*band") as caught:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._base.adi import FAST_STEPS, ritz_values
-from ..._base.arrays import Matrix, in_form
+from ..._base.arrays import Array, Matrix, in_form
 from ..._call.errors import InfeasibleError, MissingWeightError
 from ..._call.run import OutOfTimeError
 from ..._lmi.balance import balance
@@ -48,19 +48,15 @@ def without_runaways(refinement: Refinement, candidates: Sequence[Optimum]) -> S
 
     Raise if that is all of them.
     """
-    task, problem = refinement.problem.task, refinement.problem
+    task = refinement.problem.task
     if task.discrete or not candidates:
         return candidates
     if (fault := unweighted(task)) is None:
         return candidates
-    form, search, region = refinement.form, refinement.search, nominal_place(problem).region
-    sketched, kept = search.is_sketched, []
-    rate = balance(task.plant.map(abs)).rates.max() if sketched else search.reference().band[1] / 2
-    fastest = max(_fastest_pole(in_form(task.plant.A, sketched)), rate)
+    kept = []
     for candidate in candidates:
-        end = search.polished(form, candidate.parameters, refinement.limits, SETTLED) or candidate
-        X = loops_over(region, form.controller(end.parameters), Poles()).mean(sketched).X
-        if _fastest_pole(X) < RUNAWAY * fastest:
+        end = refinement.search.polished(refinement.form, candidate.parameters, refinement.limits, SETTLED)
+        if not has_run_away(refinement, (end or candidate).parameters):
             kept.append(candidate)
     if not kept:
         raise MissingWeightError(
@@ -69,6 +65,19 @@ def without_runaways(refinement: Refinement, candidates: Sequence[Optimum]) -> S
             "requirement, such as MaxFrequency."
         )
     return kept
+
+
+def has_run_away(refinement: Refinement, parameters: Array) -> bool:
+    """Whether a controller makes the loop far faster than the plant, and than its LQR."""
+    plant, search, region = (
+        refinement.problem.task.plant,
+        refinement.search,
+        nominal_place(refinement.problem).region,
+    )
+    rate = balance(plant.map(abs)).rates.max() if search.is_sketched else search.reference().band[1] / 2
+    fastest = max(_fastest_pole(in_form(plant.A, search.is_sketched)), rate)
+    X = loops_over(region, refinement.form.controller(parameters), Poles()).mean(search.is_sketched).X
+    return not _fastest_pole(X) < RUNAWAY * fastest
 
 
 def _fastest_pole(X: Matrix) -> float:

@@ -5,18 +5,25 @@ their rows and with A - I in discrete time, to have full row rank. If that matri
 determinant changes sign on a connected set, it is singular at some plant between.
 """
 
+import math
+from collections.abc import Iterable, Sequence
+
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..._base.arrays import Array, join, stacked
+from ..._base.arrays import Array, join, nonzeros, stacked, to_dense
 from ..._base.checks import listing
 from ..._call.errors import InfeasibleError
 from ..._call.run import Run
+from ..._loop.channels import Outage, Poles
+from ..._loop.condition import Condition
 from ..._loop.sets import ScenarioSet
+from ..._measure.exact import units_of
 from ..._measure.regions import Place, Region, nominal_place, own_regions
 from ..._measure.worst import sample_points
 from ..._read.problem import Problem
 from ..._tune.forms import Form
+from ..verdicts import loop_at
 from .diagnosis import place_name
 from .fixed_modes import distance_to_singular, pole_name
 
@@ -30,6 +37,45 @@ SINGULAR, CROSSING = 1e-13, 1e-7
 #: A zero is next to the origin if it is this much slower than the slowest lag, and at the origin but
 #: for rounding if by the second.
 SLOW, ROUNDED = 1e-6, 1e-9
+
+
+def require_integrity(problem: Problem, form: Form, conditions: Sequence[Condition]) -> None:
+    """Raise if no signs of the integral gains suit all the outages (Niederlinski's test, for any stations).
+
+    A stable loop has det(-X) > 0. Where each station integrates as many signals as it has controls, that
+    determinant is one of the plant's times one for each running station, whose sign can be chosen.
+    """
+    task, stations = problem.task, form.stations
+    outages = {each.channel.lost: each for each in conditions if isinstance(each.channel, Outage)}
+    if not outages or form.anatomy.kind not in ("PI", "PID") or nonzeros(task.plant.D22):
+        return
+    is_integrator = (form.pattern.A == 0).all(axis=1)
+    if any(is_integrator[each.states].sum() != len(each.controls) for each in stations):
+        return
+    controller = form.controller(np.random.default_rng(0).uniform(0.1, 0.9, form.size))
+
+    def sign(lost: Iterable[int]) -> float:
+        loop, terms = (
+            each.map(to_dense)
+            for each in loop_at(nominal_place(problem), controller, Outage(tuple(lost), Poles()))
+        )
+        return float(np.linalg.slogdet(-loop.in_units(units_of(terms).states).X)[0])
+
+    # Switching one station off shows whether its sign must change.
+    whole = sign(())
+    changes = {int(each.controls[0]): whole * sign(each.controls.tolist()) for each in stations}
+    if all(
+        sign(lost) * math.prod(change for first, change in changes.items() if first not in lost) > 0
+        for lost in [(), *outages]
+    ):
+        return
+    name = next(iter(outages.values())).name.partition(" without ")[0]
+    raise InfeasibleError(
+        f"No controller with integral action in these stations has {name}: at the nominal plant, no signs of "
+        "the integral gains keep the loop stable both whole and in each outage. A negative relative gain "
+        "does that, and so can a mode that only one station stabilizes. Pair the signals differently, "
+        "integrate fewer of them, or leave Integrity out."
+    )
 
 
 def require_integral_action(problem: Problem, form: Form, run: Run) -> None:
