@@ -142,7 +142,7 @@ class Peaks:
             gains[:, batch] = found = mu.norms(M, balancing + shifts)
             if not mu.is_balanced:
                 high = found >= ROUGH * found.max()
-                best = mu.best(M[high], (balancing + shifts)[high], is_close=shifts.any())
+                best = mu.best(M[high], (balancing + shifts)[high], is_close=bool(shifts.any()))
                 gains[:, batch][high], shifts[high] = mu.norms(M[high], best), best - balancing[high]
         return gains, offsets
 

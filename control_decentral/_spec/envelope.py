@@ -131,8 +131,8 @@ def read_envelope(limit: Any, subject: str) -> Envelope:
     if isinstance(limit, Model):
         with suppress(ValueError):
             # A limit need not be proper, but then its inverse is.
-            gain, zeros, poles, dt = read_envelope(fixed_system(1 / limit, subject), subject)
-            return Envelope(1 / gain, poles, zeros, dt)
+            inverse = read_envelope(fixed_system(1 / limit, subject), subject)
+            return Envelope(1 / inverse.gain, inverse.poles, inverse.zeros, inverse.dt)
         limit = fixed_system(limit, subject)
     if not isinstance(limit, StateSpace | TransferFunction):
         raise TypeError(
