@@ -26,7 +26,7 @@ from .._lmi.working_set import Attempt, continued, first_vertices, least_multipl
 from .._loop.condition import Condition, cost_condition, stability_condition
 from .._loop.feedback import Feedback
 from .._loop.plant import LARGE
-from .._loop.sets import ScenarioSet, single
+from .._loop.sets import Hull, ModelSet, ScenarioSet, single
 from .._measure.exact import exact_cost
 from .._read.problem import Problem
 from .._read.vertices import scenario_hull
@@ -78,7 +78,9 @@ class ConvexDesign:
         task = self.task = problem.task
         assert task.state_mask is not None
         self._problem, self._mask, self._run = problem, task.state_mask, run
-        self.hull = scenario_hull(task.plants) if isinstance(task.plants, ScenarioSet) else task.plants.hull
+        hull = scenario_hull(task.plants) if isinstance(task.plants, ScenarioSet) else task.plants.hull
+        assert not isinstance(hull, ModelSet)
+        self.hull: Hull = hull
         self._subject, self._cost = OpenLoops(task, self.hull), cost_condition(task.discrete)
         self._sizes = self._subject.sizes(task.plant.order >= LARGE)
         self._units, self._groups = balance(self._sizes), lyapunov_groups(task)

@@ -8,9 +8,6 @@ from .feedback import Feedback, Loop, close, without_feedthrough
 from .plant import Plant
 from .taps import integral_taps
 
-#: Numbers in one batch of loops.
-BATCH = 200_000
-
 
 class Closing:
     """Closes a channel of plants with one controller. The plants come with A - I in discrete time."""

@@ -288,7 +288,8 @@ class _PieceSearch:
     def _has_room(self, singles: int) -> bool:
         """Whether one more cell fits, with numbers that are so many times the size of single precision."""
         n, corners = self._net.order, len(self._net.points)
-        stacks = {id(each): each.nbytes for each in (*self._held, *(W.base for W in self._solved.values()))}
+        bases = [W.base for W in self._solved.values() if W.base is not None]
+        stacks = {id(each): each.nbytes for each in (*self._held, *bases)}
         return sum(stacks.values()) + 8 * numbers_needed(singles * corners, n, self._discrete) <= self._room
 
     def _tested(self, net: Net) -> _Cover | _Failure:
