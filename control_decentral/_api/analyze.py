@@ -150,7 +150,7 @@ def _stations(gain: Any, controller: Feedback, problem: Problem) -> list[Station
     if not isinstance(gain, Controller):
         return stations_of(dependence(controller))
     places = np.array([problem.task.labels.controls.index(name) for name in gain.output_labels])
-    return [each._replace(controls=places[each.controls]) for each in unwrapped(gain).anatomy.stations]
+    return [each._replace(controls=places[each.controls]) for each in unwrapped(gain).architecture.stations]
 
 
 def _matched(gain: Any, nominal: Nominal) -> Matched:

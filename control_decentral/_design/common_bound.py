@@ -90,7 +90,7 @@ class CommonBound:
     def _bound(
         self, near: Array, powers: Sequence[tuple[Condition, float]], plants: Hull | None = None
     ) -> Objective:
-        worst = self._refinement.search.tuner(self._form).objective(near)
+        worst = self._refinement.search.local_search(self._form).objective(near)
         return Bound(self._form, plants or self._plants, powers, worst, self._run, self._memory)
 
     def _descended(self, start: Trial, barriers: Sequence[tuple[Condition, float]]) -> Iterator[Trial]:

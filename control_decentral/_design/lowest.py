@@ -12,8 +12,8 @@ from .._check.verify import Verified
 from .._loop.loops import LoopSet
 from .._spec.requirements import Goal
 from .._tune.limits import Limit
+from .._tune.local_search import Optimum
 from .._tune.search import RANDOM_STARTS, informed_starts
-from .._tune.tuner import Optimum
 from .explain.closest import attach_closest
 from .explain.failures import has_run_away, search_failure
 from .refinement import MORE_SLACK, RESERVE, RETURNS, Refinement, Trial, ranked
@@ -122,7 +122,9 @@ def _with_level(
     If the search `may_return`, give up as soon as a proof comes upon a worse plant, and say so.
     """
     lowered, best = [each for each in limits if each.lowered], None
-    values = refinement.search.tuner(refinement.form, limits).objective(parameters).excesses(parameters)
+    values = (
+        refinement.search.local_search(refinement.form, limits).objective(parameters).excesses(parameters)
+    )
     found = max(math.exp(values[each.condition] / (1 + each.condition.bounds_variance)) for each in lowered)
     low, high, factors = max(found, LOWEST), math.inf, iter(FACTORS)
     with suppress(OutOfTimeError):

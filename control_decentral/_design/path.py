@@ -12,7 +12,7 @@ from .._base.arrays import Array, to_dense
 from .._call.errors import InfeasibleError, MissingWeightError
 from .._call.run import Run
 from .._loop.feedback import Feedback
-from .._loop.stations import Anatomy, stations_of
+from .._loop.stations import Architecture, stations_of
 from .._loop.task import Task
 from .._read.problem import Problem
 from .._spec.dynamics import PI, PID, Dynamics
@@ -35,7 +35,7 @@ SHARE, RISE = 0.3, 0.05
 #: It removes at least this share, so that the path of a large plant has few points.
 LEAST_SHARE = 0.08
 #: Where links go one at a time, this many are tried in a small plant, or until one costs under the second.
-RIVALS, NEGLIGIBLE = 4, 0.005
+ALTERNATIVES, NEGLIGIBLE = 4, 0.005
 #: The path ends when this many single links leave no stabilizing controller, or the second no certificate.
 UNSTABLE, UNCERTIFIED = 12, 4
 
@@ -48,10 +48,10 @@ class _Guide(NamedTuple):
     log: float
 
 
-def links_in_use(task: Task, controller: Feedback, anatomy: Anatomy) -> Array:
+def links_in_use(task: Task, controller: Feedback, architecture: Architecture) -> Array:
     """Return the labels of the links that carry a signal."""
     used = np.zeros(task.mask.shape, bool) if controller.order else controller.gain != 0
-    for station in anatomy.stations if controller.order else ():
+    for station in architecture.stations if controller.order else ():
         used[np.ix_(station.controls, station.reads)] = True
     return np.unique(task.links[used[task.mask]])
 
@@ -72,9 +72,9 @@ def sparser(
         Proofs(problem, run),
     )
     guide = pruner.guide(
-        links_in_use(task, design.verified.controller, design.anatomy),
+        links_in_use(task, design.verified.controller, design.architecture),
         design.verified.controller,
-        design.anatomy,
+        design.architecture,
     )
     while guide is not None:
         for proposal in pruner.proposals(guide):
@@ -114,12 +114,14 @@ class _Pruner:
             problem.task.plant.in_form(False),
         )
 
-    def guide(self, links: Array, like: Feedback, anatomy: Anatomy) -> _Guide | None:
+    def guide(self, links: Array, like: Feedback, architecture: Architecture) -> _Guide | None:
         """Return the guide on some links that starts from another controller; None if it stays unstable."""
         task, mask = self._task, np.zeros(self._task.mask.shape, bool)
         mask[task.mask] = np.isin(task.links, links)
         try:
-            form = build_form(task, self._dynamics_for(mask, anatomy), self._run.settings.memory_limit, mask)
+            form = build_form(
+                task, self._dynamics_for(mask, architecture), self._run.settings.memory_limit, mask
+            )
         except ValueError:
             return None
         if RandomLoops(self._plant, task.discrete, mask).mode():
@@ -135,7 +137,7 @@ class _Pruner:
     def proposals(self, guide: _Guide) -> Iterator[_Guide]:
         """Yield patterns with a stabilizing controller, the best first, until the caller takes one."""
         form, parameters, log = guide
-        task, objective = self._task, self._search.tuner(form).objective(parameters)
+        task, objective = self._task, self._search.local_search(form).objective(parameters)
         links = np.unique(task.links[form.mask[task.mask]])
         if (
             not len(spare := np.setdiff1d(links, list(self._needed)))
@@ -161,17 +163,17 @@ class _Pruner:
             if proposal and (proposal.log < log + 2 * RISE or count <= least):
                 yield proposal
             count //= 2
-        untried, rivals, unstable, uncertified = spare.tolist(), dict[int, _Guide](), 0, 0
-        while (untried or rivals) and uncertified < UNCERTIFIED:
+        untried, alternatives, unstable, uncertified = spare.tolist(), dict[int, _Guide](), 0, 0
+        while (untried or alternatives) and uncertified < UNCERTIFIED:
             self._run.remaining()
-            best = min(rivals, key=lambda link: rivals[link].log, default=None)
-            enough = len(rivals) >= (RIVALS if self._search.is_small else 1) or not untried
-            if best is not None and (enough or rivals[best].log < log + NEGLIGIBLE):
-                yield rivals.pop(best)
+            best = min(alternatives, key=lambda link: alternatives[link].log, default=None)
+            enough = len(alternatives) >= (ALTERNATIVES if self._search.is_small else 1) or not untried
+            if best is not None and (enough or alternatives[best].log < log + NEGLIGIBLE):
+                yield alternatives.pop(best)
                 self._needed.add(best)
                 uncertified += 1
             elif proposal := without(link := untried.pop(0)):
-                rivals[link] = proposal
+                alternatives[link] = proposal
             else:
                 self._needed.add(link)
                 if (unstable := unstable + 1) >= UNSTABLE:
@@ -185,16 +187,16 @@ class _Pruner:
             owners[term.parameters] = links[term.rows, term.columns]
         return metric.removal_costs(parameters, owners)
 
-    def _dynamics_for(self, mask: Array, anatomy: Anatomy) -> Dynamics:
+    def _dynamics_for(self, mask: Array, architecture: Architecture) -> Dynamics:
         """Stations split as links go. Each integrator then stays with the control that leans on it most."""
         dynamics, labels = self._dynamics, self._task.labels
         if not isinstance(dynamics, PI | PID):
             return (
                 dynamics
                 if dynamics is None or isinstance(dynamics.k, int)
-                else replace(dynamics, k=_orders(mask, anatomy))
+                else replace(dynamics, k=_orders(mask, architecture))
             )
-        ki = to_dense(anatomy.terms["ki"])
+        ki = to_dense(architecture.terms["ki"])
         signals = np.flatnonzero(ki.any(axis=0))
         relative = ki[:, signals] * np.linalg.pinv(ki[:, signals]).T
         controls, chosen = linear_sum_assignment(np.where(mask[:, signals], relative, -1e9), maximize=True)
@@ -208,7 +210,9 @@ class _Pruner:
         )
 
 
-def _orders(mask: Array, anatomy: Anatomy) -> list[int]:
+def _orders(mask: Array, architecture: Architecture) -> list[int]:
     """Give each station the order of the one that its first control belonged to."""
-    before = {control: len(each.states) for each in anatomy.stations for control in each.controls.tolist()}
+    before = {
+        control: len(each.states) for each in architecture.stations for control in each.controls.tolist()
+    }
     return [before[each.controls[0]] for each in stations_of(mask)]

@@ -18,8 +18,8 @@ from .._prove.prover import Finding
 from .._read.problem import Problem
 from .._tune.forms import Form
 from .._tune.limits import Limit, limits_of
+from .._tune.local_search import REGULARIZATION, Optimum, ranked
 from .._tune.search import TOLERANCE, Search, informed_starts, with_scalings
-from .._tune.tuner import REGULARIZATION, Optimum, ranked
 from .proofs import Proofs
 
 #: Under a time limit, this share of it is kept for proving what the descents have reached.
@@ -126,7 +126,7 @@ class Refinement:
             if share:
                 self.slacks.update(dict.fromkeys(aims, share - 1))
             else:
-                values = self.search.tuner(self.form, self.limits).objective(closest).excesses(closest)
+                values = self.search.local_search(self.form, self.limits).objective(closest).excesses(closest)
                 short = [each.condition for each in self.limits if values[each.condition] + each.slack > 0]
                 if any(values[each] > -TOUCHING for each in short):
                     break
@@ -148,7 +148,7 @@ class Refinement:
     def from_start(self, best: Trial | None) -> Iterator[Trial]:
         """Prove the user's start itself, unless it is unstable or costs more than the best bound."""
         highest = np.log(best.bound) + MISSED if best else np.inf
-        if self.start is not None and self.search.tuner(self.form).log_at(self.start) < highest:
+        if self.start is not None and self.search.local_search(self.form).log_at(self.start) < highest:
             yield self.proved(self.start)[0]
 
     def is_near(self, trial: Trial, candidate: Optimum) -> bool:

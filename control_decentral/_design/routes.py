@@ -31,7 +31,7 @@ def refinement_route(problem: Problem, form: Form, run: Run) -> Route:
     """Choose the route of a call with `refine` or `dynamics`. Any other call takes `Route.CONVEX`."""
     task = problem.task
     search = Route.SKETCHED_SEARCH if is_sketchable(form) else Route.SEARCH
-    if form.anatomy.kind != "static" or convex_obstacle(task):
+    if form.architecture.kind != "static" or convex_obstacle(task):
         return search
     is_lqr = task.plants.count == 1 and task.mask.all()
     is_large = task.plant.order >= LARGE and not is_lqr

@@ -40,7 +40,7 @@ def start_parameters(form: Form, start: Start, reference: Reference, run: Run) -
             run.note("The search started from the values of start, within the ranges of dynamics.")
             return named
         control, signal = differences[0]
-        fault = "no controller of that form" + " within its ranges" * (form.anatomy.kind == "Model")
+        fault = "no controller of that form" + " within its ranges" * (form.architecture.kind == "Model")
         raise ValueError(
             f"start must have the form that structure and dynamics ask for, but {fault} was found with its "
             f"response from {labels.measurements[signal]!r} to {labels.controls[control]!r}; check its "

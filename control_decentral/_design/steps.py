@@ -16,7 +16,7 @@ from .._check.verify import Verified
 from .._loop.channels import COST
 from .._loop.condition import Condition, cost_condition
 from .._loop.sets import ScenarioSet
-from .._loop.stations import Anatomy, stations_of
+from .._loop.stations import Architecture, stations_of
 from .._loop.task import Task
 from .._measure.regions import ParameterBox, loops_over, own_regions
 from .._measure.worst import WorstPlantSearch
@@ -47,7 +47,7 @@ class Design(NamedTuple):
 
     task: Task
     verified: Verified
-    anatomy: Anatomy
+    architecture: Architecture
     solution: Solution | None
     route: Route
 
@@ -107,12 +107,12 @@ def convex_design(problem: Problem, goals: Sequence[Goal], run: Run) -> Design:
                 "The time limit left no room for a proof for constant parameters, so the bound is the "
                 "convex design's."
             )
-    return Design(task, verified, static_anatomy(task.mask), outcome.solution, Route.CONVEX)
+    return Design(task, verified, static_architecture(task.mask), outcome.solution, Route.CONVEX)
 
 
-def static_anatomy(mask: Array) -> Anatomy:
-    """Return the anatomy of a gain within a mask."""
-    return Anatomy("static", tuple(stations_of(mask)), (), {}, {})
+def static_architecture(mask: Array) -> Architecture:
+    """Return the architecture of a gain within a mask."""
+    return Architecture("static", tuple(stations_of(mask)), (), {}, {})
 
 
 def refined_design(
@@ -137,7 +137,7 @@ def refined_design(
     if route is Route.CONVEX_THEN_SEARCH:
         convex, is_final = _convex_start(problem, requirements, run)
         if convex.verified and is_final and start is None:
-            return Design(task, convex.verified, form.anatomy, convex.solution, Route.CONVEX)
+            return Design(task, convex.verified, form.architecture, convex.solution, Route.CONVEX)
     search = search_for(problem, form, bool(goals or lowered), run)
     given = start and start_parameters(form, start, search.reference(), run)
     is_stabilizable = convex.verified or convex.shared or convex.missed

@@ -16,7 +16,7 @@ from .._loop.sets import hulls
 from .._prove.expansion import has_many_parameters
 from .._spec.requirements import Goal
 from .._tune.gains import Gains
-from .._tune.tuner import Optimum
+from .._tune.local_search import Optimum
 from .common_bound import CommonBound, best_of
 from .convex import ConvexDesign, Outcome
 from .explain.closest import attach_closest
@@ -90,7 +90,11 @@ def _constrained_convex(refinement: Refinement, is_tight: bool) -> Trial | None:
     problem, form = refinement.problem, refinement.form
     if not problem.constant or (is_tight and not refinement.search.is_small):
         return None
-    if form.anatomy.kind != "static" or form.mask is not problem.task.mask or convex_obstacle(problem.task):
+    if (
+        form.architecture.kind != "static"
+        or form.mask is not problem.task.mask
+        or convex_obstacle(problem.task)
+    ):
         return None
     with suppress(TooLargeError):
         if verified := ConvexDesign(problem, refinement.run).solve(refinement.requirements).verified:

@@ -31,7 +31,7 @@ class Setting(NamedTuple):
         return "fixed" if at_low and at_high else "low" if at_low else "high" if at_high else ""
 
 
-class Anatomy(NamedTuple):
+class Architecture(NamedTuple):
     """What a controller is made of, beyond its matrices.
 
     `kind` is "static", "Order", "Model", "PI" or "PID". For the last two, `terms` holds kp, ki and kd, and

@@ -19,7 +19,7 @@ from .samples import closed
 
 def closed_loop(record: Record, system: Any) -> StateSpace | Model:
     """Return the loop around a system, or around the nominal plant of the design."""
-    task, controller, own = record.task, record.verified.controller, record.anatomy.states
+    task, controller, own = record.task, record.verified.controller, record.architecture.states
     labels = task.labels
     plant, states = (task.plants.parts[0], labels.states) if system is None else describe_like(task, system)
     integrators = (own[k] for k in controller.penalty.nonzero()[1])

@@ -63,7 +63,7 @@ class Controller(StateSpace, Wrapper[Record], FrequencyPlots):
             dt=record.task.plants.dt,
             inputs=signal_names(labels.measurements),
             outputs=list(labels.controls),
-            states=list(record.anatomy.states),
+            states=list(record.architecture.states),
             name=name,
             remove_useless_states=False,
         )
@@ -82,13 +82,13 @@ class Controller(StateSpace, Wrapper[Record], FrequencyPlots):
 
         Else it is empty.
         """
-        return {name: np.array(to_dense(gain)) for name, gain in self._record.anatomy.terms.items()}
+        return {name: np.array(to_dense(gain)) for name, gain in self._record.architecture.terms.items()}
 
     @property
     def values(self) -> dict[str, float]:
         """For a `Model` as `dynamics`: the number chosen for each `Tunable`, by name. Else it is empty."""
-        anatomy = self._record.anatomy
-        return {each.name: each.value for each in anatomy.settings if anatomy.kind == "Model"}
+        architecture = self._record.architecture
+        return {each.name: each.value for each in architecture.settings if architecture.kind == "Model"}
 
     @property
     def stations(self) -> list[StateSpace]:
@@ -97,7 +97,7 @@ class Controller(StateSpace, Wrapper[Record], FrequencyPlots):
         For a `Model`, they are its parts that share no signal.
         These are what gets deployed. They are in positive feedback, and bear this controller's signal names.
         """
-        record, stations = self._record, self._record.anatomy.stations
+        record, stations = self._record, self._record.architecture.stations
         matrices = station_matrices(record, stations)
         return named_stations(self, zip(stations, matrices, strict=True), record.task.plants.dt)
 

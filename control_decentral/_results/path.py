@@ -25,7 +25,7 @@ class SparsityPath(Sequence[Controller]):
     def links(self) -> list[int]:
         """The number of links that each controller uses."""
         return [
-            len(links_in_use(each.task, each.verified.controller, each.anatomy))
+            len(links_in_use(each.task, each.verified.controller, each.architecture))
             for each in map(unwrapped, self)
         ]
 

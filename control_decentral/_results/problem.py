@@ -10,7 +10,7 @@ from .._call.run import running
 from .._check.verify import Verified
 from .._design.proofs import Proofs
 from .._design.routes import Route
-from .._design.steps import static_anatomy
+from .._design.steps import static_architecture
 from .._lmi.program import CommonProgram
 from .._lmi.working_set import tightened
 from .._read.problem import Problem
@@ -91,7 +91,8 @@ class DesignProblem(ConicProblem):
                     solution.time + run.elapsed,
                 )
                 return Controller(
-                    Record(task, verified, static_anatomy(task.mask), solution, Route.CONVEX, seconds), name
+                    Record(task, verified, static_architecture(task.mask), solution, Route.CONVEX, seconds),
+                    name,
                 )
         raise ConvergenceError(
             f"The solution, with status {solution.status.name}, failed the check. Solve again with a tighter "

@@ -12,7 +12,7 @@ from .._design.routes import Route
 from .._design.sampled_loop import Reviewed
 from .._loop.feedback import Loop
 from .._loop.layout import System
-from .._loop.stations import Anatomy, Station
+from .._loop.stations import Architecture, Station
 from .._loop.task import Task
 from .._spec.requirements import Requirement
 from ..conic import Solution
@@ -26,7 +26,7 @@ class Record(NamedTuple):
 
     task: Task
     verified: Verified
-    anatomy: Anatomy
+    architecture: Architecture
     solution: Solution | None
     route: Route
     seconds: float
@@ -37,7 +37,7 @@ class Record(NamedTuple):
     @property
     def reviewed(self) -> Reviewed:
         """What a review of the sampled loop needs."""
-        return Reviewed(self.task, self.verified, self.anatomy.stations, self.requirements, self.system)
+        return Reviewed(self.task, self.verified, self.architecture.stations, self.requirements, self.system)
 
     def asked(self, requirements: Sequence[Requirement], system: StateSpace) -> "Record":
         """Return the record with the requirements, and the nominal system if they may name its outputs."""

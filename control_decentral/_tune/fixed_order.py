@@ -13,7 +13,7 @@ from .._base.lyapunov import Lyapunov
 from .._base.riccati import regulator
 from .._lmi.balance import balance
 from .._lmi.scale import rough_scale
-from .._loop.stations import Anatomy, Station
+from .._loop.stations import Architecture, Station
 from .._loop.task import Task
 from .._spec.dynamics import Order
 from .forms import AffineForm, tie_labels
@@ -164,8 +164,8 @@ def fixed_order_form(task: Task, mask: Array, stations: list[Station], orders: l
         for each in stations
         for k in range(len(each.states))
     )
-    anatomy = Anatomy("Order", tuple(stations), names, {}, {})
-    return FixedOrder(task, mask, sparse.csr_array((0, first)), anatomy, Entries.joined(parts))
+    architecture = Architecture("Order", tuple(stations), names, {}, {})
+    return FixedOrder(task, mask, sparse.csr_array((0, first)), architecture, Entries.joined(parts))
 
 
 def _lqg(reference: Reference, K: Array, is_direct: bool) -> tuple[Array, tuple[Array, Array] | None]:

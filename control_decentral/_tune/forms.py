@@ -13,7 +13,7 @@ import numpy as np
 
 from .._base.arrays import Array, Matrix, diagonal, in_form, to_dense
 from .._loop.feedback import Feedback
-from .._loop.stations import Anatomy, Station
+from .._loop.stations import Architecture, Station
 from .._loop.task import Task
 from .bounds import Bounds
 from .jacobian import FIXED, Entries, Jacobian
@@ -27,14 +27,14 @@ POINTS, INTEGRATING = 12, 1e-9
 class Form(ABC):
     """The controllers that a design may choose from.
 
-    `mask` says which control reads which measurement, `penalty` is that of `Feedback`, and `anatomy` is what
-    a result tells of all controllers of the form.
+    `mask` says which control reads which measurement, `penalty` is that of `Feedback`, and `architecture` is
+    what a result tells of all controllers of the form.
     """
 
     task: Task
     mask: Array
     penalty: Matrix
-    anatomy: Anatomy
+    architecture: Architecture
     bounds: Bounds | None = field(default=None, kw_only=True)
 
     #: Whether descents from different starts often end in different minima.
@@ -47,12 +47,12 @@ class Form(ABC):
     @property
     def stations(self) -> tuple[Station, ...]:
         """The parts that are deployed apart."""
-        return self.anatomy.stations
+        return self.architecture.stations
 
     @property
     def order(self) -> int:
         """The number of states."""
-        return len(self.anatomy.states)
+        return len(self.architecture.states)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -135,9 +135,9 @@ class Form(ABC):
         """Return near parameters that keep the bounds."""
         return self.bounds.clipped(parameters) if self.bounds else parameters
 
-    def described(self, parameters: Array) -> Anatomy:
-        """Return the anatomy of one controller."""
-        return self.anatomy
+    def described(self, parameters: Array) -> Architecture:
+        """Return the architecture of one controller."""
+        return self.architecture
 
     def padding(self, noise: Array) -> Array:
         """Return a regularizing noise on the loop's states, less that on the form's, unless those are free.

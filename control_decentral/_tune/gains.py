@@ -11,7 +11,7 @@ from scipy import sparse
 from .._base.arrays import Array, scaled
 from .._base.checks import counted, listing, suggestion
 from .._loop.channels import COST
-from .._loop.stations import Anatomy, Setting, Station
+from .._loop.stations import Architecture, Setting, Station
 from .._loop.task import Task
 from .._spec.dynamics import PI, PID, TermBounds, weights_of
 from .bounds import NO_RATIOS, Bounds, Ratios
@@ -51,13 +51,13 @@ class Gains(AffineForm):
             found += np.bincount(owners, gain[rows, columns], self.size) / counts
         return found
 
-    def described(self, parameters: Array) -> Anatomy:
-        """Return the anatomy of one controller."""
+    def described(self, parameters: Array) -> Architecture:
+        """Return the architecture of one controller."""
         if not self.order:
-            return self.anatomy
+            return self.architecture
         own, as_sparse = parameters[: self.size], self.task.plant.is_sparse
         gains = {name: each.matrix(own, self.mask.shape, as_sparse) for name, each in self.terms.items()}
-        return self.anatomy._replace(terms=gains, settings=tuple(self._settings(own)))
+        return self.architecture._replace(terms=gains, settings=tuple(self._settings(own)))
 
     def nearest(self, stack: Array, reference: Reference) -> Array:
         """Return the gains whose responses are nearest to another controller's, entry by entry."""
@@ -157,9 +157,9 @@ class _Numbering:
 def static_form(task: Task, mask: Array, stations: list[Station]) -> Gains:
     """Return the form of a gain."""
     task.require_direct(mask, "a static gain")
-    gain, anatomy = _Numbering(task).term(mask), Anatomy("static", tuple(stations), (), {}, {})
+    gain, architecture = _Numbering(task).term(mask), Architecture("static", tuple(stations), (), {}, {})
     entries = gain._replace(factors=-gain.factors)
-    return Gains(task, mask, sparse.csr_array((0, 0)), anatomy, entries, {"kp": gain})
+    return Gains(task, mask, sparse.csr_array((0, 0)), architecture, entries, {"kp": gain})
 
 
 def pid_form(task: Task, mask: Array, stations: list[Station], dynamics: PI | PID) -> Gains:
@@ -231,10 +231,10 @@ def pid_form(task: Task, mask: Array, stations: list[Station], dynamics: PI | PI
     weights = integral_weights(dynamics, [task.labels.measurements[k] for k in np.sort(held)])
     roots = np.sqrt([weights[task.labels.measurements[k]] for k in held])
     penalty = scaled(sparse.eye_array(len(names), format="csr")[integrators], roots)
-    anatomy = Anatomy(kind, tuple(stations), tuple(names), {}, lags)
+    architecture = Architecture(kind, tuple(stations), tuple(names), {}, lags)
     ends = _ends(dynamics.bounds or {}, task, kind)
     bounds = _bounds(ends, terms, task, gains.count, kind) if ends else None
-    return Gains(task, mask, penalty, anatomy, Entries.joined(parts), terms, ends, bounds=bounds)
+    return Gains(task, mask, penalty, architecture, Entries.joined(parts), terms, ends, bounds=bounds)
 
 
 def integral_weights(dynamics: PI | PID, integrated: Sequence[str]) -> dict[str, float]:

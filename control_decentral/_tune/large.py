@@ -24,9 +24,9 @@ from .descent import Descent, Objective
 from .forms import Form
 from .interconnection import Interconnection
 from .limits import Limit
+from .local_search import REGULARIZATION, STABILIZING_REGULARIZATION, LocalSearch, Optimum
 from .search import Search
 from .sketched import SketchedCosts
-from .tuner import REGULARIZATION, STABILIZING_REGULARIZATION, Optimum, Tuner
 
 logger = logging.getLogger(__name__)
 
@@ -57,8 +57,8 @@ def is_sketchable(form: Form) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class SketchedTuner(Tuner):
-    """A tuner without limits whose values are estimates."""
+class SketchedLocalSearch(LocalSearch):
+    """A search without limits whose values are estimates."""
 
     @property
     def budget(self) -> int:
@@ -114,13 +114,13 @@ class SketchedSearch(Search):
         self._may_be_dense, self.is_sketched = may_be_dense, True
         self._corners = self.plants
 
-    def tuner(
+    def local_search(
         self, form: Form, limits: Sequence[Limit] = (), regularization: float = REGULARIZATION
-    ) -> Tuner:
+    ) -> LocalSearch:
         """Return the descents at the present working plants."""
         if limits or not self.is_sketched:
-            return super().tuner(form, limits, regularization)
-        return SketchedTuner(form, tuple(self.plants), regularization=regularization)
+            return super().local_search(form, limits, regularization)
+        return SketchedLocalSearch(form, tuple(self.plants), regularization=regularization)
 
     def explore(self, form: Form, known: Sequence[Array], limits: Sequence[Limit] = ()) -> list[Optimum]:
         """Stabilize the plant in the middle, and descend at the corner that is then the worst."""
@@ -128,7 +128,9 @@ class SketchedSearch(Search):
             self.plants = []
             self.add(Place(self._regions[0], self._regions[0].centre))
             if (
-                stable := SketchedTuner(form, tuple(self.plants)).stabilized(form.clipped(start), self._pause)
+                stable := SketchedLocalSearch(form, tuple(self.plants)).stabilized(
+                    form.clipped(start), self._pause
+                )
             ) is None:
                 continue
             self.plants = []

@@ -22,8 +22,8 @@ from .._measure.worst import WorstPlantSearch, sample_points
 from .._read.problem import Problem
 from .forms import Form
 from .limits import Limit
+from .local_search import REGULARIZATION, LocalSearch, Optimum, ranked
 from .reference import Reference
-from .tuner import REGULARIZATION, Optimum, Tuner, ranked
 
 logger = logging.getLogger(__name__)
 
@@ -76,11 +76,11 @@ class Search:
         self._places += [place] * new
         return new
 
-    def tuner(
+    def local_search(
         self, form: Form, limits: Sequence[Limit] = (), regularization: float = REGULARIZATION
-    ) -> Tuner:
+    ) -> LocalSearch:
         """Return the descents at the present working plants."""
-        return Tuner(form, tuple(self.plants), tuple(limits), self._regularized, regularization)
+        return LocalSearch(form, tuple(self.plants), tuple(limits), self._regularized, regularization)
 
     def reference(self, conditions: Sequence[Condition] = ()) -> Reference:
         """Return the LQR of the plant in the middle of the set, with some conditions in mind."""
@@ -104,18 +104,18 @@ class Search:
 
     def rough(self, form: Form, starts: Sequence[Array], limits: Sequence[Limit] = ()) -> list[Optimum]:
         """Return the distinct ends of rough descents from some starts in the time left, the best first."""
-        tuner, run, ends = self.tuner(form, limits), self._run, list[Optimum]()
+        local_search, run, ends = self.local_search(form, limits), self._run, list[Optimum]()
         if form.is_nonlinear and not self.is_small:
-            tuner = replace(tuner, plants=tuner.plants[:1])
+            local_search = replace(local_search, plants=local_search.plants[:1])
         budget, starts = (
-            min(tuner.budget, ROUGH_VALUES),
+            min(local_search.budget, ROUGH_VALUES),
             [with_scalings(form, each, limits) for each in starts],
         )
         with suppress(OutOfTimeError):
-            work = partial(tuner.improved, tolerance=ROUGH, budget=budget, pause=self._pause)
+            work = partial(local_search.improved, tolerance=ROUGH, budget=budget, pause=self._pause)
             executor = run.executor if self.is_small and len(starts) > 1 else None
             if executor is not None:
-                work = partial(tuner.elsewhere, ROUGH, budget, run.remaining())
+                work = partial(local_search.elsewhere, ROUGH, budget, run.remaining())
             with closing(results(work, starts, executor, run.remaining)) as found:
                 for end in filter(None, found):
                     logger.info("a start led to a worst cost of %.8g", np.exp(end.log))
@@ -143,28 +143,32 @@ class Search:
             tolerance = max(tolerance, ROUGH)
         with suppress(OutOfTimeError):
             for _ in range(ROUNDS):
-                tuner = self.tuner(form, limits, regularization)
-                if (found := tuner.improved(parameters, tolerance, tuner.budget, self._pause)) is None:
+                local_search = self.local_search(form, limits, regularization)
+                if (
+                    found := local_search.improved(parameters, tolerance, local_search.budget, self._pause)
+                ) is None:
                     break
                 parameters = found.parameters
                 if self._run.expired:
                     break
-                if not (self._raise_pade_order(tuner, found) or self._add_worse_plants(form, found, limits)):
+                if not (
+                    self._raise_pade_order(local_search, found) or self._add_worse_plants(form, found, limits)
+                ):
                     break
         return found
 
-    def _raise_pade_order(self, tuner: Tuner, found: Optimum) -> bool:
+    def _raise_pade_order(self, local_search: LocalSearch, found: Optimum) -> bool:
         """Go on with finer approximants of the dead times if those disagree: a descent exploits them."""
         if not self._plants.has_delays or self._pade == PADE_ORDERS[-1]:
             return False
         order = PADE_ORDERS[PADE_ORDERS.index(self._pade) + 1]
         places = [Place(region.approximated(order), point) for region, point in self._places]
         plants = [place.plant for place in places]
-        value = replace(tuner, plants=tuple(plants)).objective(found.parameters)(found.parameters)
+        value = replace(local_search, plants=tuple(plants)).objective(found.parameters)(found.parameters)
         if value and min(value.excess, found.excess) > HOPELESS:
             return False
         if value and abs(value.log - found.log) < PADE_AGREEMENT:
-            proved = (each for each in tuner.limits if not (each.lowered or each.condition.aim))
+            proved = (each for each in local_search.limits if not (each.lowered or each.condition.aim))
             room = min([PADE_AGREEMENT, *(each.slack / 2 for each in proved)])
             if -PADE_AGREEMENT < max(value.excess, -room) - max(found.excess, -room) < room:
                 return False
@@ -191,7 +195,7 @@ class Search:
         levels = {cost: found.log + SAME}
         if any(limit.lowered for limit in limits):
             # The cost now matters only if it is infinite.
-            values = self.tuner(form, limits).objective(found.parameters).excesses(found.parameters)
+            values = self.local_search(form, limits).objective(found.parameters).excesses(found.parameters)
             highest = max(values[limit.condition] for limit in limits if limit.lowered)
             levels = {cost: np.finfo(float).max}
         for limit in limits:

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from .._base.arrays import Array, Matrix, in_form
 from .._base.checks import listing
 from .._loop.realization import Realization
-from .._loop.stations import Anatomy, Setting, Station
+from .._loop.stations import Architecture, Setting, Station
 from .._loop.task import Task
 from .._read.integrators import integrals
 from .._read.tunables import links_of, matched_realization, paths
@@ -112,18 +112,18 @@ class TunableModel(Form):
         entries = Entries(rows, columns, owners, slopes[owners, rows, columns])
         return Jacobian(entries, self.size, CURVATURE * self.axes.has_scale)
 
-    def described(self, parameters: Array) -> Anatomy:
-        """Return the anatomy of one controller."""
+    def described(self, parameters: Array) -> Architecture:
+        """Return the architecture of one controller."""
         values = iter(self.axes.values(parameters).tolist())
         settings = [
             each._replace(value=next(values)) if each.low < each.high else each
-            for each in self.anatomy.settings
+            for each in self.architecture.settings
         ]
-        return self.anatomy._replace(settings=tuple(settings))
+        return self.architecture._replace(settings=tuple(settings))
 
     def with_values(self, values: Mapping[str, float]) -> Array | None:
         """Return the parameters with some named values, within the ranges. The others are at their starts."""
-        settings = self.anatomy.settings
+        settings = self.architecture.settings
         if not values or not values.keys() <= {each.name for each in settings}:
             return None
         moving = [each for each in settings if each.low < each.high]
@@ -213,8 +213,11 @@ def tunable_form(task: Task, dynamics: Tunables) -> TunableModel:
         for count, state in enumerate(station.states):
             states[state] = f"{labels.controls[station.controls[0]]}_state{count + 1}"
     settings = tuple(Setting(*each[:4]) for each in parts_of(dynamics.model).parameters.values())
-    anatomy, penalty = Anatomy("Model", stations, tuple(states), {}, {}, settings), np.zeros((0, len(states)))
-    form = TunableModel(task, mask, penalty, anatomy, model, axes, none, none, bounds=axes.bounds)
+    architecture, penalty = (
+        Architecture("Model", stations, tuple(states), {}, {}, settings),
+        np.zeros((0, len(states))),
+    )
+    form = TunableModel(task, mask, penalty, architecture, model, axes, none, none, bounds=axes.bounds)
     _require_ties(form)
     return _with_integrators(form, dynamics.weight)
 
@@ -234,13 +237,13 @@ def _with_integrators(form: TunableModel, weight: Weights | None) -> TunableMode
         return form
     # Each integral takes the place of the state that has most part in it.
     integrators = scipy.linalg.lu(rows.T / abs(rows).max(axis=1), p_indices=True)[0].argsort()[: len(held)]
-    names, states = [task.labels.measurements[k] for k in held], list(form.anatomy.states)
+    names, states = [task.labels.measurements[k] for k in held], list(form.architecture.states)
     for state, name in zip(integrators, names, strict=True):
         states[state] = f"{states[state].rpartition('_state')[0]}_{name}_integral"
     roots = np.sqrt(weights_of(0.0 if weight is None else weight, names, "integral_weight"))
     penalty = (roots[:, None] * np.eye(form.order)[integrators])[roots > 0]
-    anatomy = form.anatomy._replace(states=tuple(states))
-    return replace(form, penalty=penalty, anatomy=anatomy, held=held, integrators=integrators)
+    architecture = form.architecture._replace(states=tuple(states))
+    return replace(form, penalty=penalty, architecture=architecture, held=held, integrators=integrators)
 
 
 def _require_ties(form: TunableModel) -> None:

@@ -57,11 +57,14 @@ def race(sys, mask, order):
     with running(None, False, None) as run:
         problem = describe_design(sys, mask, None, (None, None, None), None, mask.shape[1], True, run.limits)
         form, search = build_form(problem.task, Order(order), np.inf), Search(problem, run)
-        tuner = search.tuner(form)
+        local_search = search.local_search(form)
         start = next(
             filter(
                 None,
-                (tuner.improved(each, 1e-1, 1, bool) for each in form.random_starts(search.reference(), 8)),
+                (
+                    local_search.improved(each, 1e-1, 1, bool)
+                    for each in form.random_starts(search.reference(), 8)
+                ),
             )
         ).parameters
     started = process_time()
@@ -73,6 +76,6 @@ def race(sys, mask, order):
             raise OutOfTimeError("reached")
 
     with quiet():
-        descent = Descent(tuner.objective(start), start, stop)
+        descent = Descent(local_search.objective(start), start, stop)
         reached = descent.go(10_000, 1e-9).value.log <= np.log(theirs.fun) + REACHED
     return theirs.fun, seconds, process_time() - started if reached else np.inf

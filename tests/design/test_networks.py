@@ -15,7 +15,7 @@ from networks import CONSTANT, corners, gain_cost, variance
 import control_decentral as cd
 from control_decentral._base.wrapper import unwrapped
 from control_decentral._design import large, steps
-from control_decentral._tune import tuner
+from control_decentral._tune import local_search
 
 SKETCHED = "estimates of the cost steered the search"
 
@@ -43,7 +43,7 @@ def test_unstable_nodes_get_a_tight_bound_in_any_units():
 
 @pytest.mark.parametrize("angles_only", [False, True])
 def test_fast_unstable_modes_of_a_whole_network_need_no_dense_search(angles_only, monkeypatch):
-    monkeypatch.setattr(tuner, "WorstCase", None)
+    monkeypatch.setattr(local_search, "WorstCase", None)
     A, B2, directions = networks.pendulums(200, gravity=3, friction=0.1)
     problem = ct.ss(A, B2, np.eye(1, 400), 0), np.kron(np.eye(200), [[1, not angles_only]])
     dynamics = cd.Order(1) if angles_only else None

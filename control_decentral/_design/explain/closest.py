@@ -14,7 +14,7 @@ from ..._measure.regions import own_regions
 from ..._read.problem import Problem
 from ..._spec.requirements import Goal, Requirement
 from ..._spec.system import signal_names
-from ..._tune.tuner import Optimum
+from ..._tune.local_search import Optimum
 from ..dead_times import resolved
 from ..refinement import Refinement
 from ..verdicts import Reached, worst_figure

@@ -14,7 +14,7 @@ from ..._loop.loops import LoopSet
 from ..._loop.sets import ScenarioSet
 from ..._measure.regions import loops_over, nominal_place, own_regions
 from ..._spec.requirements import Goal
-from ..._tune.tuner import Optimum
+from ..._tune.local_search import Optimum
 from ...conic import Solution
 from ..refinement import Refinement, Trial
 from ..verdicts import Reached, touched_end, touching_advice, worst_figure
@@ -188,7 +188,7 @@ def _remedies(refinement: Refinement, *first: str) -> str:
         scenarios = isinstance(task.plants, ScenarioSet)
         remedies.append("leave out a scenario" if scenarios else "reduce the uncertainty")
     # Stations of a plant's order can do all that any linear controller can, at one plant.
-    orders = [len(station.states) for station in form.anatomy.stations]
+    orders = [len(station.states) for station in form.architecture.stations]
     is_full = (
         form.has_free_states and task.plants.count == 1 and len(orders) == 1 and orders[0] >= task.plant.order
     )
@@ -210,7 +210,9 @@ def _conflict(refinement: Refinement, goals: Sequence[Goal], closest: Optimum) -
 
     try:
         excesses = (
-            search.tuner(form, refinement.limits).objective(closest.parameters).excesses(closest.parameters)
+            search.local_search(form, refinement.limits)
+            .objective(closest.parameters)
+            .excesses(closest.parameters)
         )
         broken = [
             goal

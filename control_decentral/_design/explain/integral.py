@@ -47,7 +47,7 @@ def require_integrity(problem: Problem, form: Form, conditions: Sequence[Conditi
     """
     task, stations = problem.task, form.stations
     outages = {each.channel.lost: each for each in conditions if isinstance(each.channel, Outage)}
-    if not outages or form.anatomy.kind not in ("PI", "PID") or nonzeros(task.plant.D22):
+    if not outages or form.architecture.kind not in ("PI", "PID") or nonzeros(task.plant.D22):
         return
     is_integrator = (form.pattern.A == 0).all(axis=1)
     if any(is_integrator[each.states].sum() != len(each.controls) for each in stations):

@@ -35,7 +35,7 @@ class Law(NamedTuple):
 
 def laws(record: Record, dt: float | bool, method: str, limits: Array) -> list[Law]:
     """Sample each station by itself, so that the structure is kept exactly."""
-    found, stations = [], record.anatomy.stations
+    found, stations = [], record.architecture.stations
     for station, matrices in zip(stations, station_matrices(record, stations), strict=True):
         A, B, C, D = matrices if record.task.discrete else _sampled(*matrices, dt=dt, method=method)
         own, L = limits[station.controls], np.zeros(C.T.shape)

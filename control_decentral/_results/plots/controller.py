@@ -18,22 +18,22 @@ LINKS, POINTS = 8, 300
 
 def plot_controller(record: Record, controls: Sequence[str], reads: Sequence[str], ax: Any) -> Axes:
     """Draw what suits the controller's form."""
-    task, anatomy = record.task, record.anatomy
+    task, architecture = record.task, record.architecture
     read = "measurement" if task.layout.nmeas else "state"
-    if anatomy.terms:
-        kp, ki, kd = (anatomy.terms[name] for name in ("kp", "ki", "kd"))
+    if architecture.terms:
+        kp, ki, kd = (architecture.terms[name] for name in ("kp", "ki", "kd"))
         terms = {"kp": (kp, task.mask), "ki": (ki, ki != 0)}
-        if anatomy.kind == "PID":
+        if architecture.kind == "PID":
             terms["kd"] = (kd, ki != 0)
         return plot_terms(terms, controls, reads, read, ax)
-    if anatomy.states:
+    if architecture.states:
         return _plot_links(record, controls, reads, checked_axes(ax))
     return plot_gain(-record.verified.controller.D, task.mask, controls, reads, read, ax)
 
 
 def _plot_links(record: Record, controls: Sequence[str], reads: Sequence[str], ax: Axes) -> Axes:
     """Draw the magnitude from signals to controls, which, unlike the matrices, no change of states alters."""
-    stations, dt = record.anatomy.stations, record.task.plants.dt
+    stations, dt = record.architecture.stations, record.task.plants.dt
     links = [
         (k, i, j)
         for k, each in enumerate(stations)

@@ -24,7 +24,7 @@ def network_of(record: Record) -> Network:
     controls of one drive the states of the other. The outputs of a transfer function are coupled to all the
     controls that move them, and so are the stations that read those.
     """
-    task, stations = record.task, record.anatomy.stations
+    task, stations = record.task, record.architecture.stations
     A, B2, C2 = (abs(to_sparse(each)) for each in (task.plant.A, task.plant.B2, task.plant.C2))
     drives = B2 @ _membership([each.controls for each in stations], B2.shape[1]).T
     senses = _membership([each.reads for each in stations], C2.shape[0]) @ C2

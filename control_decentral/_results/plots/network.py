@@ -28,7 +28,7 @@ POINTS = 40
 
 def plot_network(record: Record, controls: Sequence[str], positions: Any, ax: Any) -> Axes:
     """Draw each station as a dot, coloured by its largest gain."""
-    stations = record.anatomy.stations
+    stations = record.architecture.stations
     if not stations:
         raise ValueError("the controller reads nothing, so it has no stations to draw")
     network = network_of(record)
@@ -63,17 +63,17 @@ def plot_network(record: Record, controls: Sequence[str], positions: Any, ax: An
 
 def _gains(record: Record) -> tuple[Array, str]:
     """Return one number for each station, and what it means."""
-    anatomy, dt = record.anatomy, record.task.plants.dt
-    if anatomy.states and not anatomy.terms:
+    architecture, dt = record.architecture, record.task.plants.dt
+    if architecture.states and not architecture.terms:
         peaks = [
             abs(frequency_response(each, frequency_axis(np.linalg.eigvals(each.X), dt, POINTS), dt)).max()
-            for each in station_systems(record, anatomy.stations)
+            for each in station_systems(record, architecture.stations)
         ]
         return np.array(peaks), "largest gain found over frequency"
-    gain = anatomy.terms["kp"] if anatomy.terms else record.verified.controller.D
+    gain = architecture.terms["kp"] if architecture.terms else record.verified.controller.D
     rows = abs(to_sparse(gain)).max(axis=1).toarray().ravel()
-    largest = np.array([rows[each.controls].max() for each in anatomy.stations])
-    return largest, f"largest magnitude in {'kp' if anatomy.terms else 'K'}"
+    largest = np.array([rows[each.controls].max() for each in architecture.stations])
+    return largest, f"largest magnitude in {'kp' if architecture.terms else 'K'}"
 
 
 def _scale(gains: Array) -> Normalize:

@@ -7,7 +7,7 @@ from ..._base.budget import reserve_dense
 from ..._design.assessment import Assessment, Verdict
 from ..._design.routes import Route
 from ..._loop.feedback import Feedback
-from ..._loop.stations import Anatomy, Setting, Station
+from ..._loop.stations import Architecture, Setting, Station
 from ..._loop.task import Task
 from ...conic import Residuals, Solution, Status
 from ..record import Record
@@ -32,17 +32,17 @@ from .requirements import dump_requirement, load_requirement
 
 def dump_record(record: Record) -> Data:
     """Return a controller's record as plain data."""
-    anatomy = record.anatomy
+    architecture = record.architecture
     return {
         "task": dump_task(record.task),
         "controller": dump_matrices(record.verified.controller),
         "claim": dump_claim(record.verified),
-        "form": anatomy.kind,
-        "stations": [[each.controls, each.reads, each.states] for each in anatomy.stations],
-        "states": list(anatomy.states),
-        "terms": {name: dump_matrix(gain) for name, gain in anatomy.terms.items()},
-        "lags": dict(anatomy.lags),
-        "settings": [list(each) for each in anatomy.settings],
+        "form": architecture.kind,
+        "stations": [[each.controls, each.reads, each.states] for each in architecture.stations],
+        "states": list(architecture.states),
+        "terms": {name: dump_matrix(gain) for name, gain in architecture.terms.items()},
+        "lags": dict(architecture.lags),
+        "settings": [list(each) for each in architecture.settings],
         "solution": record.solution and _dump_solution(record.solution),
         "route": record.route.value,
         "seconds": float(record.seconds),
@@ -66,12 +66,12 @@ def load_record(data: Data) -> Record:
     terms = {name: load_matrix(gain, *task.mask.shape) for name, gain in data["terms"].items()}
     lags = {name: float(lag) for name, lag in data["lags"].items()}
     settings = tuple(Setting(str(name), *map(float, rest)) for name, *rest in data.get("settings", ()))
-    anatomy = Anatomy(
+    architecture = Architecture(
         str(data["form"]), stations, load_names(data["states"], controller.order), terms, lags, settings
     )
     solution = _load_solution(data["solution"]) if data["solution"] else None
     route, seconds = _load_route(data), float(data["seconds"])
-    record = Record(task, verified, anatomy, solution, route, seconds, load_names(data["notes"]))
+    record = Record(task, verified, architecture, solution, route, seconds, load_names(data["notes"]))
     if data.get("requirements") is None:
         return record
     system = load_system(data["system"]) if data["system"] else None

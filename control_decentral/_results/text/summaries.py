@@ -34,7 +34,7 @@ def controller_report(record: Record, controller: StateSpace) -> Report:
     """Return the controller, what is proved of it, and how it was found."""
     task, verified, seconds = record.task, record.verified, record.seconds
     title, table, reading = tuning(record, controller.output_labels, controller.input_labels)
-    noun = "controller" if record.anatomy.states else "gain"
+    noun = "controller" if record.architecture.states else "gain"
     local = f"Local descent: the {noun} is a local optimum at best, and a better one may exist."
     facts = {
         "Warning": _changes(record, controller),
@@ -60,19 +60,19 @@ def controller_report(record: Record, controller: StateSpace) -> Report:
 
 def path_report(path: Sequence[Record], links: Sequence[int]) -> Report:
     """Return one row for each controller."""
-    dynamic = any(record.anatomy.states for record in path)
+    dynamic = any(record.architecture.states for record in path)
     sizes = ["stations", "states"] if dynamic else ["entries"]
     table = [["index", "links", *sizes, "cost bound", "over the first"]]
     for index, (record, count) in enumerate(zip(path, links, strict=True)):
-        bound, first, anatomy = record.verified.bound, path[0].verified.bound, record.anatomy
+        bound, first, architecture = record.verified.bound, path[0].verified.bound, record.architecture
         counts = (
-            [len(anatomy.stations), len(anatomy.states)]
+            [len(architecture.stations), len(architecture.states)]
             if dynamic
             else [nonzeros(record.verified.controller.D)]
         )
         rise = f"{100 * (bound / first - 1):+.1f} %" if first else ""
         table.append([str(index), str(count), *map(str, counts), rounded_up(bound), rise])
-    form = {"PI": "PI ", "PID": "PID ", "Order": "fixed-order "}[path[0].anatomy.kind] if dynamic else ""
+    form = {"PI": "PI ", "PID": "PID ", "Order": "fixed-order "}[path[0].architecture.kind] if dynamic else ""
     notes: dict[str, list[str]] = {}
     for index, record in enumerate(path):
         for note in record.notes:
@@ -105,10 +105,10 @@ def _ties(record: Record) -> str:
     sizes = np.unique(record.task.ties[record.task.ties > 0], return_counts=True)[1]
     if not (sizes > 1).any():
         return ""
-    if record.anatomy.kind == "Order":
+    if record.architecture.kind == "Order":
         return "Tied stations run the same controller."
     tied = f"{sizes[sizes > 1].sum():,} entries are tied in {counted(int((sizes > 1).sum()), 'group')}"
-    return f"{tied}. Those of a group are exactly equal{', in each term' * bool(record.anatomy.terms)}."
+    return f"{tied}. Those of a group are exactly equal{', in each term' * bool(record.architecture.terms)}."
 
 
 def _integrators(record: Record) -> str:

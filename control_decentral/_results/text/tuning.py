@@ -24,10 +24,10 @@ class Tuning(NamedTuple):
 
 def tuning(record: Record, controls: Sequence[str], reads: Sequence[str]) -> Tuning:
     """Describe a controller by its own signal names."""
-    anatomy = record.anatomy
-    if anatomy.kind == "Model":
+    architecture = record.architecture
+    if architecture.kind == "Model":
         return _tunables(record)
-    describe = _loops if anatomy.terms else _stations if anatomy.states else _gain
+    describe = _loops if architecture.terms else _stations if architecture.states else _gain
     return describe(record, controls, reads)
 
 
@@ -41,7 +41,7 @@ def _gain(record: Record, controls: Sequence[str], reads: Sequence[str]) -> Tuni
 
 
 def _tunables(record: Record) -> Tuning:
-    settings, table = record.anatomy.settings, [["tunable", "value", "low", "high", "at a bound"]]
+    settings, table = record.architecture.settings, [["tunable", "value", "low", "high", "at a bound"]]
     for row in abridged(len(settings), ROWS):
         if row is None:
             table.append(["...", *[""] * 4])
@@ -59,14 +59,14 @@ def _bounds(record: Record) -> str:
     """Name the numbers that sit at a bound."""
     found = []
     for side in "low", "high":
-        if names := [each.name for each in record.anatomy.settings if each.side == side]:
+        if names := [each.name for each in record.architecture.settings if each.side == side]:
             found.append(f"At the {side} end: {names_in_brief(names)}.")
     return " ".join([*found, "Wider bounds may lower the cost."] if found else [])
 
 
 def _loops(record: Record, controls: Sequence[str], reads: Sequence[str]) -> Tuning:
-    anatomy, derivative = record.anatomy, record.anatomy.kind == "PID"
-    pairs = sorted((i, j) for each in anatomy.stations for i in each.controls for j in each.reads)
+    architecture, derivative = record.architecture, record.architecture.kind == "PID"
+    pairs = sorted((i, j) for each in architecture.stations for i in each.controls for j in each.reads)
     heading = ["control", "signal", "gain kp", "integral time Ti", "derivative time Td", "ki", "kd"]
     table, opposed = [heading], False
     for row in abridged(len(pairs), ROWS):
@@ -74,7 +74,7 @@ def _loops(record: Record, controls: Sequence[str], reads: Sequence[str]) -> Tun
             table.append(["...", *[""] * 6])
             continue
         i, j = pairs[row]
-        kp, ki, kd = (float(anatomy.terms[name][i, j]) for name in ("kp", "ki", "kd"))
+        kp, ki, kd = (float(architecture.terms[name][i, j]) for name in ("kp", "ki", "kd"))
         times = [f"{kp / ki:.4g}" if kp and ki else "-", f"{kd / kp:.4g}" if kp and kd else "-"]
         gains = [f"{each:.4g}" if each else "-" for each in (ki, kd)]
         table.append([controls[i], reads[j], f"{kp:.4g}", *times, *gains])
@@ -86,19 +86,19 @@ def _loops(record: Record, controls: Sequence[str], reads: Sequence[str]) -> Tun
         "Each control is the sum of its rows." * (len(pairs) > len({i for i, _ in pairs})),
         "A dash is a term that the row lacks." * any("-" in row[2:] for row in table),
         "A negative time is a term whose sign is opposite to that of kp;" * opposed,
-        f"{anatomy.kind}(bounds={{{positive}}}) rules that out." * opposed,
+        f"{architecture.kind}(bounds={{{positive}}}) rules that out." * opposed,
     ]
     facts = {
         "Law": " ".join([*_law(record), *filter(None, reading)]),
         "Bounds": _bounds(record),
         "Sign": "This system maps the signals to u, with set points of zero: control.feedback needs sign=1.",
     }
-    return Tuning(f"{anatomy.kind}, {_size(record)}", table, facts)
+    return Tuning(f"{architecture.kind}, {_size(record)}", table, facts)
 
 
 def _law(record: Record) -> list[str]:
     """Return the formula of one row, and what its symbols mean."""
-    lags, dt = record.anatomy.lags, record.task.plants.dt
+    lags, dt = record.architecture.lags, record.task.plants.dt
     fast = f"1 + Td s / ({lags['filter']:.6g} s + 1)" if "filter" in lags else "1"
     if "rolloff" in lags:
         fast = f"{f'({fast})' if 'filter' in lags else fast} / ({lags['rolloff']:.6g} s + 1)"
@@ -119,7 +119,7 @@ def _law(record: Record) -> list[str]:
 
 
 def _stations(record: Record, controls: Sequence[str], reads: Sequence[str]) -> Tuning:
-    stations, discrete = record.anatomy.stations, record.task.discrete
+    stations, discrete = record.architecture.stations, record.task.discrete
     matrices = list(station_matrices(record, stations))
     poles = [np.linalg.eigvals(each[0]) for each in matrices]
     table = [["controls", "signals", "order", "direct term", f"poles in {'z' if discrete else 's'}"]]
@@ -156,5 +156,5 @@ def _poles(poles: Array) -> str:
 
 
 def _size(record: Record) -> str:
-    anatomy = record.anatomy
-    return f"{counted(len(anatomy.stations), 'station')} with {counted(len(anatomy.states), 'state')} in all"
+    stations, states = record.architecture.stations, record.architecture.states
+    return f"{counted(len(stations), 'station')} with {counted(len(states), 'state')} in all"

@@ -1,4 +1,4 @@
-"""Descents at fixed working plants. A tuner pickles, so that other machines can each run a start."""
+"""Descents at fixed working plants. A search pickles, so that other machines can each run a start."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -50,10 +50,10 @@ def ranked(optima: Iterable[Optimum]) -> list[Optimum]:
 
 
 @dataclass(frozen=True, eq=False)
-class Tuner:
+class LocalSearch:
     """The plants come with A - I in discrete time.
 
-    A `regularized` tuner puts much noise and weight on every state, and any other the share `regularization`.
+    A `regularized` search puts much noise and weight on every state, and others the share `regularization`.
     """
 
     form: Form
