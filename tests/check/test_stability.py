@@ -1,5 +1,7 @@
 """The verdict on one plant with true dead times, and the enclosure that it rests on."""
 
+import itertools
+
 import numpy as np
 import pytest
 from ported import delayed_integrator, in_other_units, lft_of, poles_of, random_lft, response_of
@@ -85,3 +87,25 @@ def test_the_series_holds_the_response(discrete):
         assert responses(lft, theta, middle + half * t) == pytest.approx(truth, rel=1e-9)
         series = value + t[:, None, None] * slope + t[:, None, None] ** 2 * curve
         assert (abs(truth - series) <= rest).all() and rest.max() < 0.02 * abs(value).max()
+
+
+@pytest.mark.parametrize("rate", [0, 0.4])
+def test_a_range_of_dead_times_lies_in_its_arc_or_disc(rate):
+    rng, contour, kinds = np.random.default_rng(3), Contour(-rate), set()
+    encloser, d = Encloser(delayed_integrator(1, (1, -0.8, 0)), contour), np.linspace(-1, 1, 4001)
+    for _ in range(60):
+        low, width = 10 ** rng.uniform(-2, 0.7), 10 ** rng.uniform(-3, 0.3)
+        box = Boxes(*np.column_stack([[low, low + width], np.sort(rng.uniform(-1, 1, 2))])[:, None])
+        gain, size, disc = encloser._delays(
+            box, contour.over(box.low[:, 0], box.high[:, 0]), np.array([False])
+        )
+        kinds.add(disc.item())
+        for t, theta in itertools.product([-1, 0.3, 1], np.linspace(box.low[0, 1], box.high[0, 1], 4)):
+            truth = np.exp(-(1j * (low + width * (1 + t) / 2) - rate) * (1 - 0.8 * theta))
+            if disc.item():
+                assert abs(truth) <= abs(size.item())
+                continue
+            series = (gain.value + t * gain.slope + t**2 * gain.curve).item()
+            missed = abs(truth * (1 + size.item() * d) / (1 - size.item() * d) - series).min()
+            assert missed <= gain.rest.item() + 1e-3 * abs(size.item())
+    assert kinds == {False, True}
