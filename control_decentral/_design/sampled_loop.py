@@ -138,7 +138,8 @@ class _Part:
         plant = ported.plant.in_form(False)
         if self.plants.discrete:
             return plant
-        return Plant.split(*held(*plant.joined(), ported.blocks.times(np.zeros(0)), self.dt), plant)
+        A, B, C, D = held(*plant.joined(), ported.blocks.times(np.zeros(0)), self.dt)
+        return Plant.split(A, B, C, D, plant)
 
 
 def _covered(design: Reviewed, parts: list[_Part], run: Run) -> tuple[Problem, dict[str, Any]] | None:
