@@ -141,7 +141,10 @@ class Peaks:
             balancing = mu.balancing(M)
             gains[:, batch] = found = mu.norms(M, balancing + shifts)
             if not mu.is_balanced:
-                high = found >= ROUGH * found.max()
+                highest = np.argsort(-found, axis=None)[: mu.affordable]
+                high = np.isin(np.arange(found.size), highest).reshape(found.shape) & (
+                    found >= ROUGH * found.max()
+                )
                 best = mu.best(M[high], (balancing + shifts)[high], is_close=bool(shifts.any()))
                 gains[:, batch][high], shifts[high] = mu.norms(M[high], best), best - balancing[high]
         return gains, offsets

@@ -17,6 +17,8 @@ SMOOTHING = 2.5e-3
 FIRST_ORDER, RAISE = 24.0, 5.0
 #: It takes at most this many steps, and ends when one promises less than this, in the norm's logarithm.
 STEPS, SETTLED = 40, 1e-8
+#: One step may take this many products for a stack, or else it is for this many matrices.
+WORK, FEWEST = 1e6, 3
 #: Balancing takes this many sweeps for each block after the second, up to a count.
 SWEEPS, MOST_SWEEPS = 5, 80
 #: An entry whose square is below this share of the diagonal's counts as zero.
@@ -30,6 +32,8 @@ class MuBound:
         self._count, identity = len(blocks), np.eye(len(blocks))
         self._rows, self._columns = (np.repeat(identity, each, axis=1) for each in zip(*blocks, strict=True))
         self._size = max(self._rows.shape[1], self._columns.shape[1])
+        #: For how many matrices at once the best scaling is worth its work.
+        self.affordable = max(FEWEST, int(WORK / (self._count * self._size) ** 2))
         #: Balancing alone is exact for two scalars.
         self.is_balanced = self._size <= 2
 
