@@ -14,9 +14,9 @@ from ..frequency.climb import highest_gain
 from ..frequency.intervals import prove
 
 #: The limits that are tried, as multiples of the highest gain found.
-MARGINS = (1.1, 1.5, 4.0, 100.0, 1e5)
+MARGINS = (1.3, 4.0, 100.0, 1e5)
 #: The frequencies of a band that are sampled, and the most bands.
-SAMPLES, MOST_BANDS = 12, 10
+SAMPLES, MOST_BANDS = 12, 6
 
 
 def bands_over(lft: Lft, edges: Array, point: Array, pause: Callable[[], object]) -> tuple[Band, ...] | None:
