@@ -27,6 +27,9 @@ RESERVE = 0.4
 #: The ends of this many rough descents are polished at most, and only those within the second of the best, in
 #: the logarithm of the cost. Forms with local minima converge slowly, so for them it is the third.
 CANDIDATES, BEHIND, FAR_BEHIND = 4, 1e-3, 0.03
+#: Where the requirements raise the cost's logarithm by more than this, its own optimum may lie in the wrong
+#: basin, such as one of high gain.
+DISPLACED = 1.2
 #: The share by which the search stays inside a limit: at separate plants, and where cells must fill the gaps.
 EXACT_SLACK, SLACK = 3e-4, 4e-3
 #: Where there is no room for that, it stays half as far inside as it can, if that is more than this.
@@ -97,12 +100,22 @@ class Refinement:
                 break
             if polished := self.search.polished(self.form, end.parameters, self.limits):
                 found.append(polished)
+        if found and found[0].keeps_limits and min(each.log for each in found) > ends[0].log + DISPLACED:
+            found += self._from_low_gain()
         if self.start is not None and self.requirements:
             # A rough descent ignores the requirements, which the user's start may well meet.
             found += filter(None, [self.search.polished(self.form, self.start, self.limits)])
         if self.run.expired:
             self.run.note("The time limit cut the descent short, so more time may give a lower cost.")
         return ranked(found or ends[: self.run.expired])
+
+    def _from_low_gain(self) -> list[Optimum]:
+        """Polish the start with the least gain that is not zero, if the loop is small."""
+        if not (self.requirements and self.search.is_small) or self.run.expired:
+            return []
+        starts = informed_starts(self.form, self.search.reference(self.requirements))
+        lowest = sorted(filter(np.any, starts), key=np.linalg.norm)[:1]
+        return [*filter(None, (self.search.polished(self.form, each, self.limits) for each in lowest))]
 
     def from_cautious_starts(self, known: Sequence[Array], candidates: Sequence[Optimum]) -> list[Optimum]:
         """Meet the requirements from the starts themselves, where the cost's optima are too far off."""
