@@ -1,5 +1,6 @@
 """The gains that requirements limit, against frequency, over sampled plants."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ from .margins import plotted_loops, sampled_gains
 
 #: The axis of the gain reaches down to this share of the highest limit at most.
 DEPTH = 1e-5
+#: The characters in a line of the legend. A longer one would squeeze the axes.
+LEGEND_WIDTH = 48
 
 
 def plot_gains(record: Record | Assessment, requirement: Any, ax: Any) -> Axes:
@@ -77,7 +80,8 @@ def _draw(
     limits = limit / (_weight(weighted, frequencies, task) if weighted else np.ones(len(frequencies)))
     inside = (frequencies >= low) & (frequencies <= high)
     ax.plot(frequencies[inside], limits[inside], color=color, linestyle="--")
-    ax.plot(frequencies, np.where(stable[0], gains[0], np.nan), color=color, label=condition.claim)
+    label = textwrap.fill(condition.claim, LEGEND_WIDTH)
+    ax.plot(frequencies, np.where(stable[0], gains[0], np.nan), color=color, label=label)
     if len(gains) > 1 and stable.any():
         lowest, highest = gains[stable].min(axis=0), gains[stable].max(axis=0)
         ax.fill_between(frequencies, lowest, highest, color=color, alpha=0.25, linewidth=0)

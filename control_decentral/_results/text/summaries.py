@@ -116,7 +116,10 @@ def _integrators(record: Record) -> str:
     penalty = record.verified.controller.penalty
     if not penalty.shape[0]:
         return ""
-    text = f"The cost includes their squares, with the weight {abs(penalty).max() ** 2:.6g}."
+    weights = (penalty * penalty).sum(axis=1)
+    low, high = f"{weights.min():.6g}", f"{weights.max():.6g}"
+    weighed = f"the weight {high}" if low == high else f"weights from {low} to {high}"
+    text = f"The cost includes their squares, with {weighed}."
     if not _is_affordable(record, [record.task.plant] * 2):
         return text
     whole, rest = (
