@@ -1,4 +1,4 @@
-"""Write the script of each guide, and draw the manual's pictures: python docs/regenerate.py."""
+"""Write the script of each guide, and draw the manual's pictures: python docs/regenerate.py [PICTURE ...]."""
 
 import re
 import runpy
@@ -45,13 +45,26 @@ def save(figure: Figure, name: str) -> None:
     plt.close(figure)
 
 
+def draw(name: str) -> Figure:
+    """Return the picture of a page or of an example."""
+    variables: dict[str, Any] = {}
+    if name == "quickstart":
+        variables = run(name, "--plot", str(DOCS / "images" / "quickstart.png"))
+    elif name == "paper-convergence":
+        variables = run("paper", "--quick")
+    else:
+        exec(code_of(next(DOCS.rglob(f"{name}.md"))), variables)
+    return variables["figure"]
+
+
 plt.switch_backend("Agg")
 guides = sorted((DOCS / "guides").glob("*.md"))
 for guide in guides:
     write_script(guide)
-for page in [*guides, DOCS / "controller.md"]:
-    variables: dict[str, Any] = {}
-    exec(code_of(page), variables)
-    save(variables["figure"], page.stem)
-save(run("quickstart", "--plot", str(DOCS / "images" / "quickstart.png"))["figure"], "quickstart")
-save(run("paper", "--quick")["figure"], "paper-convergence")
+for name in sys.argv[1:] or [
+    *(each.stem for each in guides),
+    "controller",
+    "quickstart",
+    "paper-convergence",
+]:
+    save(draw(name), name)

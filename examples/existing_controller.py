@@ -3,25 +3,27 @@
 This is the code of docs/guides/existing-controller.md, which explains it.
 """
 
-import control as ct
 import matplotlib.pyplot as plt
 
 import control_decentral as cd
 
-column = cd.plants.wood_berry()
-s = ct.tf("s")
-blt = -ct.append(0.375 * (1 + 1 / (8.29 * s)), -0.075 * (1 + 1 / (23.6 * s)))
-
-margins = cd.Margins(gain_db=6, phase_deg=35)
-requirements = [margins, cd.Unmodelled((s + 0.1) / (0.5 * s + 1)), cd.MaxRMS("reflux", 1)]
-report = cd.analyze(
-    column.sys, blt, column.uncertainty, Q=1, R=1, integral_weight=1, requirements=requirements
-)
+s = cd.s
+gain, dead = cd.Uncertain("gain", 2, percent=15), cd.Uncertain("dead", 4, (3, 5))
+heater = cd.block([[gain * cd.delay(dead) / (10 * s + 1)]], inputs=["fuel"], outputs=["temperature"])
+pi = -0.6 * (1 + 1 / (10 * s))
+margins, peak = cd.Margins(gain_db=5, phase_deg=30), cd.Sensitivity(1.7)
+report: cd.Analysis = cd.analyze(heater, pi, Q=1, R=1, requirements=[margins, peak])
 print(report)
 
-assert report.stable and report.met[margins] is False
-print("{:.1f} dB, {:.0f} degrees".format(*report.margins))
+print("{:.0f} dB, {:.0f} degrees".format(*report.margins), report.worst_parameters)
 figure, ax = plt.subplots(figsize=(6.5, 4), layout="constrained")
 report.plot_margins(ax=ax)
+
+model = 2 / (10 * s + 1)
+smith = -(1.5 * (1 + 1 / (10 * s))).feedback(model * (1 - cd.delay(4)))
+ideal = -0.6 * (1 + 1 / (10 * s) + 1.5 * s)
+for controller in smith, ideal:
+    report = cd.analyze(heater, controller, Q=1, R=1, requirements=peak)
+    print(report.stable, report.met[peak])
 
 plt.show()

@@ -3,49 +3,40 @@
 This is the code of docs/guides/pi-loops.md, which explains it.
 """
 
-import control as ct
 import matplotlib.pyplot as plt
 
 import control_decentral as cd
 
-
-def column(reflux_gain: float = 1.0, steam_gain: float = 1.0) -> ct.TransferFunction:
-    """Return the column, with its delays."""
-    gains = [[[12.8 * reflux_gain], [-18.9 * steam_gain]], [[6.6 * reflux_gain], [-19.4 * steam_gain]]]
-    lags = [[[16.7, 1], [21, 1]], [[10.9, 1], [14.4, 1]]]
-    G = ct.tf(gains, lags, inputs=["reflux", "steam"], outputs=["top", "bottom"])
-    return cd.with_delays(G, [[1, 3], [7, 3]])
-
-
-valves = cd.Parameters(column, {"reflux_gain": (0.8, 1.2), "steam_gain": (0.8, 1.2)})
+s, delay = cd.s, cd.delay
+reflux, steam = cd.Uncertain("reflux_gain", 1, percent=10), cd.Uncertain("steam_gain", 1, percent=10)
+rows = [
+    [12.8 * reflux * delay(1) / (16.7 * s + 1), -18.9 * steam * delay(3) / (21 * s + 1)],
+    [66 * reflux * delay(7) / (10.9 * s + 1), -194 * steam * delay(3) / (14.4 * s + 1)],
+]
+column = cd.block(rows, inputs=["reflux", "steam"], outputs=["top", "bottom"])
 pairing = {"reflux": ["top"], "steam": ["bottom"]}
 
-margins = cd.Margins(gain_db=4, phase_deg=25)
-K = cd.decentralized_h2(
-    column(), pairing, valves, Q=1, R=1, dynamics=cd.PI(weight=1), requirements=margins, name="column"
-)
+weights = {"top": 1 / 0.25**2, "bottom": 1 / 10**2}
+cost, pi = {"Q": [*weights.values()], "R": 1}, cd.PI(weight=weights)
+peaks = [cd.Sensitivity(1.6, signal) for signal in weights]
+safe = [*peaks, cd.Integrity(lost=1)]
+K = cd.decentralized_h2(column, pairing, **cost, dynamics=pi, requirements=safe, name="column")
 print(K)
 
-pid = cd.decentralized_h2(
-    column(), pairing, valves, Q=1, R=1, dynamics=cd.PID(filter=0.5), requirements=margins
-)
-print(f"PID's bound is {pid.cost_bound / K.cost_bound:.2f} times PI's")
-print(pid.terms["kd"].round(1))
+calm = [*safe, *(cd.MaxGain(signal, signal, 1.05) for signal in weights)]
+gentle = cd.decentralized_h2(column, pairing, **cost, dynamics=pi, requirements=calm)
+print(f"{gentle.cost_bound / K.cost_bound:.1f} times the cost")
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.8), layout="constrained")
-K.plot_response(setpoint="top", duration=100, ax=left)
-K.plot_response("steam", kind="step", duration=100, ax=right)
+figure, axes = plt.subplots(1, 2, figsize=(11, 3.8), layout="constrained", sharey=True)
+for ax, controller, title in zip(axes, (K, gentle), ("Ms at most 1.6", "T at most 1.05 too"), strict=True):
+    controller.plot_response(setpoint="top", signals="top", duration=100, ax=ax).set_title(title)
 
+crossed = cd.decentralized_h2(column, [[0, 1], [1, 0]], **cost, dynamics=pi, requirements=peaks)
+print(f"over five times the cost: {crossed.cost_bound > 5 * K.cost_bound}")
+print(cd.analyze(column, crossed, requirements=cd.Integrity()).met)
 
-def errors(reflux_gain: float = 1.0, steam_gain: float = 1.0) -> ct.TransferFunction:
-    """Return each composition less its lagged set point."""
-    G, lag = column(reflux_gain, steam_gain), ct.tf(1, [2, 1])
-    rows = [[-lag, 0, G[0, 0], G[0, 1]], [0, -lag, G[1, 0], G[1, 1]]]
-    return ct.combine_tf(rows, inputs=["r1", "r2", "reflux", "steam"], outputs=["top", "bottom"])
-
-
-plants = cd.Parameters(errors, valves.ranges)
-tracking = cd.decentralized_h2(errors(), pairing, plants, Q=1, R=1, dynamics=cd.PI(), requirements=margins)
-print(f"integral time of the top loop: {tracking.terms['kp'][0, 0] / tracking.terms['ki'][0, 0]:.1f}")
+form = cd.PID(filter=0.5, weight=weights, bounds={"ti": (2, 60), "td": (0, 2)})
+pid = cd.decentralized_h2(column, pairing, **cost, dynamics=form, requirements=safe)
+print(f"{pid.cost_bound / K.cost_bound:.1f} times the cost, kd = {pid.terms['kd'][0, 0]:.1f} at the top")
 
 plt.show()

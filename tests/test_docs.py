@@ -84,16 +84,16 @@ def code():
 
 
 def test_main_members_and_keywords_are_used_in_a_page(code):
-    members = "gain terms stations met margins kind closed_loop verify plot_response"
-    keywords = "dynamics requirements lyapunov ties shared rolloff filter weight setpoint executor"
+    members = """gain terms values level levels closest stations met margins worst_parameters kind closed_loop
+        verify plot_response plot_gains ranges at pade sample feedback discretize review saturated to_c"""
+    keywords = """dynamics requirements minimize start integral_weight lyapunov ties shared rolloff filter
+        weight bounds percent order band at keeps lost limits method setpoint executor"""
     assert [name for name in members.split() if not re.search(rf"\.{name}\b", code)] == []
     assert [name for name in keywords.split() if not re.search(rf"\b{name}=", code)] == []
 
 
-def test_every_public_function_and_argument_class_is_called_in_a_page(code):
-    returned = {"Analysis", "Certificate", "Controller", "DesignProblem", "SparsityPath", "operators"}
-    raised = {"ConvergenceError", "InfeasibleError", "SynthesisError"}
-    assert [name for name in {*cd.__all__} - returned - raised if not re.search(rf"\b{name}[(.]", code)] == []
+def test_every_public_name_is_used_in_a_page(code):
+    assert [name for name in cd.__all__ if not re.search(rf"\b(cd\.|import ){name}\b", code)] == []
 
 
 def test_every_picture_is_shown():

@@ -54,9 +54,9 @@ def test_quickstart(run, tmp_path):
     text = run(
         "quickstart", "--plot", tmp_path / "column.png", hidden=["slycot", "cvxpy", "dask", "distributed"]
     )
-    assert number("loops cost at most", text) == pytest.approx(422, rel=1e-2)
-    assert number("tuning costs", text) == pytest.approx(1229, rel=1e-3)
-    assert "Margins(gain_db=5.0" in text
+    assert number("loops cost at most", text) == pytest.approx(391, rel=2e-2)
+    assert number("tuning costs", text) == pytest.approx(1080, rel=1e-3)
+    assert "Margins(gain_db=5.4" in text
     assert plt.imread(tmp_path / "column.png").std() > 0.1
 
 

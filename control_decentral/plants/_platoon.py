@@ -35,6 +35,14 @@ def platoon(vehicles: int = 5, *, hops: int = 1, spread: float = 0.3, groups: in
         (m/s, relative to the leader) and ``acceleration{i}``, the disturbance ``gust{i}`` and the control
         ``command{i}`` (all m/s^2).
 
+    Notes
+    -----
+    For each vehicle::
+
+            d gap          = speed of the vehicle ahead - speed
+            d speed        = acceleration + gust
+        lag d acceleration = command - acceleration
+
     References
     ----------
     The vehicle, 1 / (s (0.5 s + 1)) from command to speed, is that of the MathWorks example "Adaptive Cruise

@@ -40,6 +40,18 @@ def power_network(areas: int = 4, *, hops: int = 0, spread: float = 0.5, groups:
         For area i, in per unit: states ``angle{i}``, ``frequency{i}``, ``power{i}`` and ``valve{i}``, the
         disturbance ``load{i}`` and the control ``setpoint{i}``.
 
+    Notes
+    -----
+    For each area, with the sum over its neighbours j::
+
+            d angle     = frequency
+        2 H d frequency = power - load - D frequency - sum of P_j (angle - angle_j)
+         Tt d power     = valve - power
+         Tg d valve     = setpoint - valve - frequency / R
+
+    H is 12, 10, 8 and 8 s; D is 0.7, 0.9, 0.9 and 0.7; R is 0.05, 0.0625, 0.08 and 0.08; and Tt is 0.65, 0.4,
+    0.3 and 0.6 s. Tg is 0.1 s, and the tie lines have P = 4, 2 and 2.
+
     References
     ----------
     S. Riverso and G. Ferrari-Trecate, "Hycon2 Benchmark: Power Network System", arXiv:1207.2000. The values

@@ -46,6 +46,25 @@ def quadruple_tank(*, minimum_phase: bool = True, spread: float = 0.1) -> Exampl
         States ``h1`` to ``h4`` (cm), disturbances ``inflow1`` to ``inflow4`` (cm^3/s), and controls
         ``pump1`` and ``pump2`` (V). The uncertainty is a `Parameters`.
 
+    Notes
+    -----
+    With the outflows ``q_i = a_i sqrt(2 g h_i)``::
+
+        S1 dh1 = q3 - q1 + gamma1 k1 pump1 + inflow1
+        S2 dh2 = q4 - q2 + gamma2 k2 pump2 + inflow2
+        S3 dh3 = -q3 + (1 - gamma2) k2 pump2 + inflow3
+        S4 dh4 = -q4 + (1 - gamma1) k1 pump1 + inflow4
+
+    S is 28, 32, 28 and 32 cm^2, and a is 0.071, 0.057, 0.071 and 0.057 cm^2. Every plant of the set is
+    linearized at the same levels:
+
+    ==============  ====================  ==============  ===================
+    minimum_phase   levels (cm)           gamma1, gamma2  k1, k2 (cm^3/(V s))
+    ==============  ====================  ==============  ===================
+    True            12.4, 12.7, 1.8, 1.4  0.70, 0.60      3.33, 3.35
+    False           12.6, 13.0, 4.8, 4.9  0.43, 0.34      3.14, 3.29
+    ==============  ====================  ==============  ===================
+
     References
     ----------
     K. H. Johansson, "The quadruple-tank process: a multivariable laboratory process with an adjustable
