@@ -17,6 +17,8 @@ SMOOTHING = 2.5e-3
 FIRST_ORDER, RAISE = 24.0, 5.0
 #: It takes at most this many steps, and ends when one promises less than this, in the norm's logarithm.
 STEPS, SETTLED = 40, 1e-8
+#: With more blocks than this it takes few steps: in a cascade the best scaling is infinite, and none settle.
+MANY_BLOCKS, FEW_STEPS = 12, 8
 #: One step may take this many products for a stack, or else it is for this many matrices.
 WORK, FEWEST = 1e6, 3
 #: Balancing takes this many sweeps for each block after the second, up to a count.
@@ -83,7 +85,7 @@ class MuBound:
         found, active, lengths = scalings.copy(), np.arange(len(M)), np.ones(len(M))
         orders = np.full(len(M), self.order if is_close else FIRST_ORDER)
         U, values, V = self._decomposed(M, found)
-        for _ in range(STEPS):
+        for _ in range(STEPS if self._count <= MANY_BLOCKS else FEW_STEPS):
             # Where the largest singular value stands alone, the order makes no difference.
             orders[(values[:, 1] / values[:, 0]) ** orders < 1e-3] = self.order
             steps, promises = self._newton(U, values, V, orders)
