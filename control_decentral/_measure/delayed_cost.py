@@ -21,6 +21,8 @@ ACCURACY, MOST_PANELS = 1e-6, 1500
 REACH = 64
 #: The climbs that start from random corners, and the costs that one climb may ask for.
 RANDOM_STARTS, MOST_STEPS = 3, 25
+#: The shares of the parameters that the last climbs turn over.
+TURNED = 0.2, 0.4
 
 _NODES, _WEIGHTS = legendre.leggauss(16)
 _TO_SERIES = np.linalg.inv(legendre.legvander(_NODES, 15))
@@ -63,8 +65,16 @@ def costliest(lft: Lft, starts: Array | None = None, pause: Callable[[], object]
         corners = np.random.default_rng(0).choice([-1.0, 1.0], (RANDOM_STARTS, count))
         starts = np.vstack([np.zeros(count), np.unique(corners, axis=0)])
     options = {"maxfun": MOST_STEPS, "maxls": 6, "ftol": ACCURACY, "gtol": 0.1}
-    for start in starts:
+
+    def climbed(start: Array) -> Costliest:
         minimize(objective, start, jac=True, method="L-BFGS-B", bounds=[(-1, 1)] * count, options=options)
+        return max(met, key=lambda each: each.cost)
+
+    best = [climbed(start) for start in starts][-1]
+    # A higher corner mostly differs in parameters whose slopes are weak, so those are turned over together.
+    ranks = np.argsort(np.argsort(abs(cost(best.point)[1])))
+    for share in TURNED if count > 1 / TURNED[0] else ():
+        climbed(np.where(ranks < share * count, -best.point, best.point))
     return max(met, key=lambda each: each.cost)
 
 

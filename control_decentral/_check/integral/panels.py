@@ -110,7 +110,8 @@ class PowerSpectrum:
     def around(self, cell: ParameterCell, nodes: PanelNodes) -> tuple[Ball, Ball, Array, Array]:
         """Close the ports at the cell's centre. Return the loop, and `_delays` of those that vary."""
         (reference, closed_by), real = self._reference(nodes), len(self.blocks.owners)
-        delays, turns, wide = (each[:, self._varying] for each in self._delays(cell, nodes))
+        (delays, turns, wide), own = self._delays(cell, nodes), np.s_[:, self._varying]
+        delays, turns, wide = delays[own], turns[own], wide[own]
         shape = len(closed_by), len(self.owners)
         gains = Ball(np.zeros(shape, complex) + cell.centre[self.owners], np.zeros(shape))
         gains.centre[:, real:], gains.radius[:, real:] = delays.centre - closed_by, delays.radius + 4 * EPS

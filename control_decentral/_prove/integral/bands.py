@@ -10,7 +10,7 @@ from ..._check.integral_proof import Band
 from ..._loop.condition import PeakGain
 from ..._loop.lft import Lft
 from ..._loop.response import responses
-from ..frequency.climb import highest_gain
+from ..frequency.climb import Witness, highest_gain
 from ..frequency.intervals import prove
 
 #: The limits that are tried, as multiples of the highest gain found.
@@ -30,10 +30,9 @@ def bands_over(lft: Lft, edges: Array, point: Array, pause: Callable[[], object]
             lft, PeakGain(gains.max() or 1.0, band=band), np.arange(len(lft.blocks.owners))
         )
         widths = np.full(len(points), (band[1] - band[0]) / SAMPLES)
-        witness, peak = (
-            highest_gain(inequality, points, frequencies[gains.argmax(axis=1)], widths, pause),
-            1e-100,
-        )
+        witness: Witness | None
+        witness = highest_gain(inequality, points, frequencies[gains.argmax(axis=1)], widths, pause)
+        peak = 1e-100
         for margin in MARGINS:
             if witness and np.isfinite(witness.frequency):
                 peak = max(

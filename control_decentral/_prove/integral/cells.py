@@ -209,7 +209,9 @@ class _Tree:
     def _climb(self, leaf: _Leaf) -> bool:
         """Climb from a cell's highest corner, if that promises a costlier plant. Tell if one is found."""
         (constant, slopes, curvature), corner = leaf.total, leaf.total.corner()
-        least = constant + (slopes + curvature @ corner) @ corner - 2 * sum(each.loss for each in leaf.parts)
+        least = (
+            constant + (slopes + curvature @ corner) @ corner - 1.1 * sum(each.loss for each in leaf.parts)
+        )
         if not (len(corner) and least > self.worst.cost + self.allowed):
             return False
         box, self.refiner.work = self.cells[leaf.cell], self.refiner.work + 50 * HALVING

@@ -129,7 +129,7 @@ class Refiner:
         box, fine = self.cells[cell], discs != COARSE
         nodes, response, expansion = self.integrator.expand(box, ends, fine)
         largest, k = response.H.largest, response.wide.shape[1]
-        self._count(*largest.shape[:2], 2.5)
+        self._count(len(largest), largest.shape[1], 2.5)
 
         # At the cell's centre, a node loses what its bound is above the true density.
         at_centre, blur = nodes.weight * (largest[:, k:, k:] ** 2).sum(axis=(1, 2)), np.zeros(len(largest))
