@@ -14,7 +14,7 @@ from .._loop.feedback import Feedback
 from .._loop.lft import Lft
 from .._loop.ported_loops import ModelLoops, PortedLoop
 from .._loop.sets import PADE_ORDERS, ModelSet, generic_points
-from .._measure.delayed_cost import delayed_cost
+from .._measure.delayed_cost import Cost, delayed_cost
 from .._measure.exact import exact_cost
 from .._measure.regions import Place
 from .._prove.frequency.climb import highest_gain, levels
@@ -62,6 +62,11 @@ def variance_at(
     if not stability_at(place, controller, pause):
         return np.inf
     return float(delayed_cost(_lft(place, controller, channel), place.point[None])[0])
+
+
+def exceeds_variance(place: Place, controller: Feedback, channel: Channel, limit: float) -> bool:
+    """Whether a channel of a stable loop surely has a variance above a limit."""
+    return Cost(_lft(place, controller, channel)).exceeds(place.point, limit)
 
 
 def peak_near(

@@ -29,7 +29,7 @@ from .._measure.worst import WorstPlantSearch, sample_points
 from .._spec.gains import GainLimit
 from .._spec.requirements import Goal
 from .._spec.robustness import Margins, disk_condition
-from .dead_times import peak_near, stability_at, variance_at
+from .dead_times import exceeds_variance, peak_near, stability_at, variance_at
 
 #: The share of a full search for the worst plant that each requirement gets.
 EFFORT = 1 / 4
@@ -186,13 +186,16 @@ def _with_true_delays(reached: Reached, controller: Feedback, pause: Callable[[]
 
 
 def _is_broken_with_delays(reached: Reached, controller: Feedback, pause: Callable[[], object]) -> bool:
-    (goal, figure, place), condition = reached, reached.goal.condition
+    place, condition = reached.place, reached.goal.condition
     if not condition.noisy:
         return stability_at(place, controller, pause, condition.channel, condition.region) is False
     if condition.gamma is not None:
         return reached.is_past and peak_near(place, controller, condition, pause)[2]
-    stable = stability_at(place, controller, pause)
-    return stable is False or bool(stable and figure > goal.limit * (1 + QUADRATURE))
+    if not (stable := stability_at(place, controller, pause)):
+        return stable is False
+    assert condition.variance is not None
+    limit = condition.variance * (1 + QUADRATURE)
+    return reached.is_past and exceeds_variance(place, controller, condition.channel, limit)
 
 
 def _is_past(goal: Goal, figures: Array | float) -> Array:

@@ -40,6 +40,24 @@ def test_the_search_does_not_exploit_its_approximants():
     assert abs(phase[-1] - phase[0]) < 1 and K.certificate.verify()
 
 
+@pytest.mark.parametrize("share, met", [(1.01, True), (0.999, False)])
+def test_two_paths_with_nearly_one_dead_time_are_judged_rightly(share, met):
+    G = cd.block(
+        [[(cd.delay(1) + cd.delay(1.1)) / (s + 1), 1 / (s + 1)], [0, 1 / (s + 1)]], outputs=["z", "y"]
+    )
+    cost = 1 + np.exp(-0.1)
+    limit = cd.MaxRMS("z", share * cost**0.5)
+    report = cd.analyze(G, [[0.0]], nmeas=1, requirements=limit)
+    assert report.worst_cost == pytest.approx(cost, rel=1e-5) and report.met == {limit: met}
+
+
+def test_noise_that_the_gain_cancels_breaks_no_limit():
+    lag, late = 1 / (s + 1), process(1, 1, 1)
+    G = cd.block([[lag, 0, late], [lag, 1, late], [0, 1, 0]], inputs=["w", "noise", "u"])
+    limit = cd.MaxRMS("u", 10)
+    assert cd.analyze(G, [[0.5, -0.5]], nmeas=2, requirements=limit).met[limit] is not False
+
+
 def spring(k, mass=1.0):
     return [[0, 1], [-k / mass, -0.1 / mass]], [[0], [1 / mass]]
 

@@ -22,6 +22,33 @@ def test_a_tail_that_never_stops_oscillating():
     assert delayed_cost(lft, NOWHERE) == pytest.approx(1 + np.exp(-2), rel=3e-6)
 
 
+@pytest.mark.parametrize("gap", [0.001, 0.01, 0.1])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_two_paths_with_nearly_one_dead_time(gap, sign):
+    """z = x(t - 1) + sign x(t - 1 - gap) for dx = -x + w. The two beat at the frequency 1 / gap."""
+    whole = [[-1, 0, 0, 1], [1, 0, 0, 0], [1, 0, 0, 0], [0, 1, sign, 0]]
+    lft, true = lft_of(whole, 1, delays=[Delay(1.0), Delay(1 + gap)]), 1 + sign * np.exp(-gap)
+    assert delayed_cost(lft, NOWHERE) == pytest.approx(true, rel=1e-5)
+    assert costliest(lft).cost == pytest.approx(true, rel=1e-5)
+
+
+@pytest.mark.parametrize("time", [1.1, 3001])
+def test_no_cost_exceeds_a_limit_that_it_keeps(time):
+    """The longer dead time has more periods than the panels can follow."""
+    whole = [[-1, 0, 0, 1], [1, 0, 0, 0], [1, 0, 0, 0], [0, 1, 0.2, 0]]
+    cost, true = Cost(lft_of(whole, 1, delays=[Delay(1.0), Delay(time)])), 0.52 + 0.2 * np.exp(1 - time)
+    assert not cost.exceeds(NOWHERE[0], 1.00001 * true)
+    assert cost.exceeds(NOWHERE[0], (0.999 if time < 2 else 0.5) * true)
+
+
+def test_feedthroughs_that_cancel_cost_nothing():
+    """z = x + w(t - 1) - w(t - time)."""
+    whole = [[-1, 0, 0, 1], [0, 0, 0, 1], [0, 0, 0, 1], [1, 1, -1, 0]]
+    same, other = (lft_of(whole, 1, delays=[Delay(1.0), Delay(time)]) for time in (1.0, 1.001))
+    assert delayed_cost(same, NOWHERE) == pytest.approx(0.5, rel=1e-5)
+    assert delayed_cost(other, NOWHERE) == np.inf
+
+
 def test_a_neutral_loop():
     """q = w + 0.6 q(t - 1) drives dx = -x + q. Its echoes have the correlations 0.6^|k| / (1 - 0.36)."""
     lft, echo = lft_of([[-1, 0.6, 1], [0, 0.6, 1], [1, 0, 0]], 1, delays=[Delay(1.0)]), 0.6 / np.e
