@@ -52,6 +52,36 @@ class Constraint:
         Where the result must lie.
     offset : array_like, optional
         ``cone.size`` numbers; zero by default.
+
+    Notes
+    -----
+    If an operator into a `PSDCone` can give an asymmetric matrix, the solver adds the equations that make it
+    symmetric. Asymmetry under 1e-7 of the largest entry counts as rounding.
+
+    Such an operator G is not probed if it offers ``weighted_gram(M)``, which returns the dense matrix of
+    ``x -> G*(M (G x) M)``. M holds a positive definite weight for each matrix, and is shaped (count, order,
+    order), like the operator's ``dimsd``. The operator must then return symmetric matrices, and its adjoint
+    must symmetrize its argument; neither is checked. Very small problems, and the sweep, never call it.
+
+    Examples
+    --------
+    The least diagonal matrix above a matrix of ones:
+
+    >>> import numpy as np, pylops
+    >>> from control_decentral import conic
+    >>> class OnDiagonal(pylops.LinearOperator):
+    ...     def _matvec(self, x):
+    ...         return np.diag(x).ravel()
+    ...
+    ...     def _rmatvec(self, y):
+    ...         return y[:: self.shape[1] + 1].copy()
+    ...
+    ...     def weighted_gram(self, M):
+    ...         return M[0] ** 2
+    >>> operator = OnDiagonal(dtype=float, dims=(50,), dimsd=(1, 50, 50))
+    >>> above = conic.Constraint(operator, conic.PSDCone(50), -np.ones((50, 50)))
+    >>> round(conic.solve(conic.ConicProblem(np.ones(50), [above])).objective)
+    2500
     """
 
     operator: Any

@@ -12,7 +12,13 @@ if TYPE_CHECKING:
 
 
 class Status(Enum):
-    """How a solve ended."""
+    """How a solve ended.
+
+    With the cost c, and the stacked operators G and offsets h, a certificate of infeasibility is a z in the
+    dual cones with ``G* z = 0`` and ``h'z < 0``. One of unboundedness is an x with G x in the cones and
+    ``c'x < 0``. Both are checked to a relative 1e-8; the sweep accepts 1e-7, and a stalled interior-point
+    method 1e-6.
+    """
 
     #: The residuals are under the tolerance.
     SOLVED = "solved"
