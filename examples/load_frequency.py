@@ -27,11 +27,11 @@ print(f"cost at most {K.cost_bound:.2f}, checked again: {K.certificate.verify()}
 figure, ax = plt.subplots(figsize=(6.5, 4), layout="constrained")
 K.plot_response("load1", [f"frequency{area}" for area in range(1, 5)], kind="step", duration=60, ax=ax)
 
-large = cd.plants.power_grid(buses=100)
+large = cd.plants.power_grid(buses=30, groups=44)
 local = cd.decentralized_h2(
     large.sys, large.structure, large.uncertainty, Q=1, R=1, refine=True, lyapunov="parameter-dependent"
 )
 report = cd.analyze(large.sys, local, large.uncertainty, lyapunov="parameter-dependent")
-print(f"{report.worst_cost / report.centralized_cost:.2f} times the cost of the worst plant's own LQR")
+print(f"the bound is {local.cost_bound / report.centralized_cost:.2f} times the worst plant's own LQR cost")
 
 plt.show()
