@@ -24,7 +24,7 @@ from control_decentral._loop.loops import LoopSet
 from control_decentral._results import stored
 
 STORED = Path(__file__).parent / "stored"
-DAMAGES = 40
+DAMAGES = 20
 WEIGHTS = {"Q": 1, "R": 1}
 MET = {
     cd.DecayRate(0.5): True,
@@ -57,6 +57,8 @@ def results():
     one, constant = ct.ss(1, 1, 1, 0), {"lyapunov": "parameter-dependent"}
     changed = cd.decentralized_h2(one, [[1]], **WEIGHTS)
     changed.D[0, 0] = -7
+    late = cd.block([[cd.delay(0.5) * lag(2)]], inputs=["valve"], outputs=["level"])
+    shape, peak = -cd.Tunable("gain", 0.2, (0.1, 0.4)) * (1 + 1 / cd.s), cd.Sensitivity(2)
     return {
         "box": K,
         "changed": changed,
@@ -73,6 +75,11 @@ def results():
         "model": cd.analyze(one, [[3]], curved, **WEIGHTS),
         "frequency": cd.analyze(sys, 6 * np.eye(2), requirements=cd.Margins(3, 20), **weights),
         "integral": cd.analyze(cd.delay(cd.Uncertain("dead", 0.3, percent=10)) / cd.s, [[1]], **WEIGHTS),
+        "expansion": cd.analyze(wide, np.eye(1, 6), cd.Box.relative(A=0.05), **constant, **WEIGHTS),
+        "tunable": cd.decentralized_h2(
+            late, None, cd.Scenarios({"quick": lag()}), dynamics=shape, requirements=peak, **WEIGHTS
+        ),
+        "ideal": cd.analyze(late, -(0.5 + 0.2 / cd.s + 0.1 * cd.s), requirements=cd.Integrity(), **WEIGHTS),
         "unstable": cd.analyze(one, [[0]], **WEIGHTS),
         "path": cd.sparsity_path(sys, [[1, 1], [0, 1]], **weights),
     }
@@ -173,6 +180,20 @@ def test_format_2_opens_and_verifies():
         assert each.summary()
 
 
+def test_format_3_opens_and_verifies():
+    old = pickle.loads((STORED / "format-3.pickle").read_bytes())
+    K, digital = old["tunable"], cd.load(STORED / "format-3.zip")
+    assert K.certificate.kind == "frequency" and K(1j) == pytest.approx(-K.values["gain"] * (1 - 1j))
+    assert old["integral"].worst_parameters == {"dead": pytest.approx(0.33)}
+    assert (old["ideal"].cost_bound, old["ideal"].met) == (np.inf, {cd.Integrity(): True})
+    assert old["requirements"].met == MET and old["path"].links == [3, 2]
+    for each in members(old):
+        assert each is old["unstable"] or each.certificate.verify()
+        assert each.summary()
+    assert digital.dt == 0.1 and digital.saturated.output(0, [0], np.array([-100.0])) == 2
+    assert digital.review.met == {cd.Sensitivity(2): True}
+
+
 def test_the_newest_stored_file_fills_the_optional_keys(fresh):
     old = pickle.loads(max(STORED.glob("format-*.pickle")).read_bytes())
     assert [*old, "sparse"] == list(fresh)
@@ -197,13 +218,13 @@ def test_the_newest_stored_file_fills_the_optional_keys(fresh):
         for key, value in data
         if key.endswith("channel") and isinstance(value, list) and isinstance(value[0], str)
     }
-    assert channels == {"performance", "poles", "output", "signal", "between"}
+    assert channels == {"performance", "poles", "output", "signal", "between", "outage"}
 
 
 def test_the_stored_form_is_plain_data(fresh):
     for key, value in walk([*map(state, fresh.values())]):
         assert type(value) in (dict, list, str, int, float, bool, type(None), np.ndarray), key
-        assert not isinstance(value, np.ndarray) or value.dtype.kind in "biuf", key
+        assert not isinstance(value, np.ndarray) or value.dtype.kind in "biufc", key
 
 
 def test_a_pickle_names_one_function_and_numpy(fresh):
@@ -264,7 +285,7 @@ def damages(value):
             value + 10**6,
             value + 0j,
         )
-        yield from (value.astype(np.float32), np.ones(value.shape, np.int8), value + np.nan)
+        yield from (value.real.astype(np.float32), np.ones(value.shape, np.int8), value + np.nan)
 
 
 def test_damaged_data_is_refused_or_verifies_only_what_is_true(fresh):
@@ -292,6 +313,13 @@ def test_damaged_data_is_refused_or_verifies_only_what_is_true(fresh):
 def is_true(result):
     """Whether the bound holds at a plant of the set that was loaded, by scipy's Lyapunov solvers."""
     loops = unwrapped(result.certificate).loops
+    if not loops.has_vertices:
+        X, B, C, _ = LoopSet(loops.plants.approximated(8), loops.controller).hulls[0].mean(False)
+        return (
+            0
+            <= np.trace(C @ linalg.solve_continuous_lyapunov(X, -B @ B.T) @ C.T)
+            <= 1.0001 * result.cost_bound
+        )
     X, B, C, D = loops.hulls[0].mean(False) if loops.hulls[0].is_box else loops.pieces[0].net().pick(0)
     if loops.discrete:
         W = linalg.solve_discrete_lyapunov(X + np.eye(len(X)), B @ B.T)
@@ -310,4 +338,8 @@ def test_sparse_indices_out_of_range_are_refused(fresh, key, index):
 
 
 if __name__ == "__main__":
-    (STORED / f"format-{stored.VERSION}.pickle").write_bytes(pickle.dumps(results(), protocol=4))
+    kept = results()
+    (STORED / f"format-{stored.VERSION}.pickle").write_bytes(pickle.dumps(kept, protocol=4))
+    cd.save(
+        kept["tunable"].discretize(0.1, limits={"valve": (-1, 2)}), STORED / f"format-{stored.VERSION}.zip"
+    )

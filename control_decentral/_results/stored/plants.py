@@ -64,6 +64,7 @@ def dump_task(task: Task) -> Data:
         "links": task.links,
         "ties": task.ties,
         "coverage": task.coverage,
+        "finite_cost": bool(task.finite_cost),
         "caveat": task.plants.caveat,
         "added": [*map(int, task.added)],
     }
@@ -87,8 +88,8 @@ def load_task(data: Data) -> Task:
     plants = replace(plants, caveat=str(data.get("caveat", "")))
     added_controls, added_measurements = map(operator.index, data.get("added", (0, 0)))
     expect(0 <= added_controls < m and 0 <= added_measurements <= p, "signals of the user's")
-    added = added_controls, added_measurements
-    return Task(plants, labels, layout, mask, groups, links, ties, str(data["coverage"]), added=added)
+    added, finite_cost = (added_controls, added_measurements), bool(data.get("finite_cost", True))
+    return Task(plants, labels, layout, mask, groups, links, ties, str(data["coverage"]), finite_cost, added)
 
 
 def _load_plant(data: Any, **known: int) -> Plant:
