@@ -79,7 +79,7 @@ class Remainder(NamedTuple):
         return Remainder(*map(add, self, other))
 
 
-class Outcome(NamedTuple):
+class ExpandedCell(NamedTuple):
     """Whether the inequality `holds`, and the variance that it then proves. The rest is as in `Remainder`."""
 
     holds: bool
@@ -147,7 +147,7 @@ class ExpansionInequality:
         numbers = order, self._curvature, condition.discrete, condition.bounds_variance
         return fingerprint(numbers, [centre, *dyads, slack, self.cell.W, self.cell.pivots, self.cell.metric])
 
-    def outcome(self, executor: Any, report: Callable[[int, int], None]) -> Outcome:
+    def outcome(self, executor: Any, report: Callable[[int, int], None]) -> ExpandedCell:
         """Expand all parameters, and test the inequality with an allowance for rounding."""
         batches, total, done = self.batches, self._nothing(), 0
         count = min(len(batches), PIECES)
@@ -163,7 +163,7 @@ class ExpansionInequality:
         decrease = -(plus_transpose(product) + to_dense(B @ B.T) + Z)
         holds = overwritten_definite(decrease) and overwritten_definite(W.astype(float))
         slopes, variance = self._variance(total)
-        return Outcome(holds, variance, Z, slopes, total.shares)
+        return ExpandedCell(holds, variance, Z, slopes, total.shares)
 
     def sample(self, count: int) -> float:
         """Return the mean share in the padding of some parameters, which are spread over all."""

@@ -9,7 +9,7 @@ import numpy as np
 from .._base.workers import results
 from .._loop.lft import Lft
 from .cells import CellInequality
-from .expansion import ExpansionInequality, Outcome
+from .expansion import ExpandedCell, ExpansionInequality
 from .integral.bound import Integrator
 
 
@@ -32,7 +32,7 @@ class Ledger:
 
     def expanded(
         self, cell: ExpansionInequality, executor: Any, report: Callable[[int, int], None]
-    ) -> Outcome:
+    ) -> ExpandedCell:
         """Check an expansion."""
         outcome = cell.outcome(executor, report)
         if outcome.holds:

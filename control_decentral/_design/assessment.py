@@ -1,6 +1,7 @@
 """The facts of an analysis: the worst plant found, the certificate, the verdicts and other costs."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import chain, groupby
 from typing import NamedTuple
 
@@ -141,7 +142,11 @@ def assess(
             place.region.values(place.point) for place in places if isinstance(place.region, ParameterBox)
         ]
         if not (problem.family and values and problem.family.is_missed(np.array(values))):
-            return _consistent(facts._replace(task=problem.task))
+            # The order of the approximants was only for the search.
+            verified = facts.verified and replace(
+                facts.verified, loops=LoopSet(problem.task.plants, controller)
+            )
+            return _consistent(facts._replace(task=problem.task, verified=verified))
         problem = problem.covered_again()
     raise unsettled_cover(problem)
 

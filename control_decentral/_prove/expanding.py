@@ -10,7 +10,7 @@ import numpy as np
 from .._base.adi import Pencil, pencil_of
 from .._base.arrays import Array, in_form, join, row_norms, scaled, to_dense
 from .._base.lyapunov import Lyapunov
-from .._check.expansion import DENSE_ORDER, Expansion, ExpansionInequality, Outcome, prepared
+from .._check.expansion import DENSE_ORDER, ExpandedCell, Expansion, ExpansionInequality, prepared
 from .._lmi.relaxation import dyads_of
 from .._loop.affine import AffineLoop, Dyads
 from .._loop.condition import Condition
@@ -44,7 +44,7 @@ class Expanded(NamedTuple):
     """The end of the rounds. `parameters` are those of the affine loops that the `outcome` speaks of."""
 
     cell: Expansion
-    outcome: Outcome
+    outcome: ExpandedCell
     parameters: Array
 
 
@@ -62,7 +62,7 @@ class Expander:
         self._equations = Lyapunov(to_dense(self._centre.X), condition.region.curvature)
 
     def expanded(
-        self, test: Callable[[ExpansionInequality], Outcome], pause: Callable[[], object]
+        self, test: Callable[[ExpansionInequality], ExpandedCell], pause: Callable[[], object]
     ) -> Expanded | None:
         """Return an expansion that passes the `test`, or else the first that was given up.
 
@@ -146,7 +146,7 @@ class Rounds:
         #: What a typical parameter adds to the variance.
         self.outlook = ExpansionInequality(self._loops, condition, self._cell).sample(SAMPLED)
 
-    def run(self, test: Callable[[ExpansionInequality], Outcome]) -> Expanded:
+    def run(self, test: Callable[[ExpansionInequality], ExpandedCell]) -> Expanded:
         """Return the first round that passes the `test`, or else the last."""
         cell, noise, n = self._cell, to_dense(self._B @ self._B.T), self._loops.order
         # A pole region has no noise of its own, so it gets about that of the first round.

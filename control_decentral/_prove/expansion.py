@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.arrays import Array, to_dense
 from .._call.run import SHORT_OF_MEMORY, OutOfTimeError
-from .._check.expansion import BATCH, Expansion, ExpansionInequality, Outcome
+from .._check.expansion import BATCH, ExpandedCell, Expansion, ExpansionInequality
 from .._check.expansion_cells import ExpansionProof, halves, whole_box
 from .._check.ledger import Ledger
 from .._check.verify import Verified
@@ -204,7 +204,7 @@ class _Search:
             self._look_at(part, costliest(lft, corner[None], self._run.remaining).point)
         return cell
 
-    def _tested(self, inequality: ExpansionInequality) -> Outcome:
+    def _tested(self, inequality: ExpansionInequality) -> ExpandedCell:
         n, terms = inequality.loops.order, len(inequality.loops.dyads.owners)
         self._work += ROUND_WORK + 30.0 * n**3 + FACTORS * terms * n * (n + terms + 1000.0)
         return self._ledger.expanded(inequality, self._run.executor, self._report)

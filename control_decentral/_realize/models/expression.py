@@ -174,7 +174,7 @@ class Parallel(Node):
 
 
 @dataclass(frozen=True, eq=False)
-class Feedback(Node):
+class Closure(Node):
     """A system whose first outputs return to its first inputs through `back`. The other signals are left."""
 
     system: Node
@@ -293,7 +293,7 @@ def raised(node: Node, power: int) -> Table:
 
 def closed(system: Node, back: Node) -> Node:
     """Return the system with its first outputs fed back to its first inputs."""
-    return _as_table(Feedback(system, back))
+    return _as_table(Closure(system, back))
 
 
 def assembled(shape: tuple[int, int], parts: Iterable[tuple[int, int, Node]]) -> Node:
@@ -377,7 +377,7 @@ def substituted(node: Node, replacements: dict[Node, Node], multiply_out: bool =
             result = added(children)
         elif isinstance(node, Inverse):
             result = Inverse(*children)
-        elif isinstance(node, Feedback):
+        elif isinstance(node, Closure):
             result = closed(*children)
         else:
             result = _in_series(children[0], children[1], multiply_out)

@@ -14,9 +14,9 @@ from ..._base.arrays import Array
 from .diagram import MOST_BLOCKS, Diagram, Signal, Unknown, combined, too_large
 from .expression import (
     VARIABLE,
+    Closure,
     DeadTime,
     Entries,
-    Feedback,
     Inverse,
     Monomial,
     Node,
@@ -127,7 +127,7 @@ class _Wiring:
         if isinstance(node, Parallel):
             outputs = zip(*[self.apply(part, signals) for part in node.parts], strict=True)
             return [combined((1.0, each) for each in terms) for terms in outputs]
-        if isinstance(node, Feedback):
+        if isinstance(node, Closure):
             returning, leaving = node.back.shape[::-1] if flipped else node.back.shape
             unknowns = [self._diagram.add(Unknown(node), {}) for _ in range(returning)]
             results = self.apply(node.system, [*unknowns, *signals])

@@ -44,7 +44,8 @@ def load_condition(data: Data, discrete: bool) -> Condition:
     shift, curvature, noisy, *limits = data["numbers"]
     gamma, variance, level = (None if each is None else float(each) for each in (*limits, data.get("level")))
     channel, M = _load_channel(data["channel"]), load_array(data["M"], None, None).tolist()
-    expect(M == [[1]] or M[1] == [-M[0][1], M[0][0]], "a rotation")
+    is_unit = abs(np.linalg.norm(M[0]) - 1) < 1e-12
+    expect(M == [[1]] or (is_unit and M[1] == [-M[0][1], M[0][0]]), "a rotation")
     region = PoleRegion(float(shift), float(curvature), tuple(map(tuple, M)))
     expect(region.curvature >= 0 and len(M) == len(M[0]) <= 2, "a convex region")
     if gamma is None:
