@@ -70,17 +70,17 @@ def sparsity_path(
     """
     if isinstance(dynamics, Model):
         raise TypeError("dynamics is a Model, whose links are fixed; a path takes Order, PI or PID")
-    dynamics, requirements = checked_dynamics(dynamics), listed_requirements(requirements)
+    form, requirements = checked_dynamics(dynamics), listed_requirements(requirements)
     constant = is_constant(lyapunov, default=has_models(sys, uncertainty, lyapunov) or dynamics is not None)
     with running(settings, progress, executor) as run:
         problem = describe_design(sys, structure, uncertainty, (Q, R, N), ncon, nmeas, constant, run.limits)
         goals = read_requirements(requirements, problem.ports)
         order = problem.task.plant.order
         require_dense(order, run, f"A sparsity path for {order} states")
-        first = covering(problem, partial(refined_design, dynamics=dynamics, goals=goals, run=run))
+        first = covering(problem, partial(refined_design, dynamics=form, goals=goals, run=run))
         records = [Record(*first, run.elapsed, run.take_notes())]
         try:
-            for design in sparser(problem, dynamics, goals, first, run):
+            for design in sparser(problem, form, goals, first, run):
                 seconds = run.elapsed - sum(record.seconds for record in records)
                 records.append(Record(*design, seconds, run.take_notes()))
         except OutOfTimeError:

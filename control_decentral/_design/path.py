@@ -15,7 +15,7 @@ from .._loop.feedback import Feedback
 from .._loop.stations import Architecture, stations_of
 from .._loop.task import Task
 from .._read.problem import Problem
-from .._spec.dynamics import PI, PID, Dynamics
+from .._spec.dynamics import PI, PID, Dynamics, Order
 from .._spec.requirements import Goal, for_stations
 from .._tune.forms import Form
 from .._tune.gains import Gains, integral_weights
@@ -191,11 +191,8 @@ class _Pruner:
         """Stations split as links go. Each integrator then stays with the control that leans on it most."""
         dynamics, labels = self._dynamics, self._task.labels
         if not isinstance(dynamics, PI | PID):
-            return (
-                dynamics
-                if dynamics is None or isinstance(dynamics.k, int)
-                else replace(dynamics, k=_orders(mask, architecture))
-            )
+            is_listed = isinstance(dynamics, Order) and not isinstance(dynamics.k, int)
+            return Order(_orders(mask, architecture)) if is_listed else dynamics
         ki = to_dense(architecture.terms["ki"])
         signals = np.flatnonzero(ki.any(axis=0))
         relative = ki[:, signals] * np.linalg.pinv(ki[:, signals]).T

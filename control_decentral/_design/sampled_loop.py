@@ -69,7 +69,7 @@ def review_sampled(design: Reviewed, controller: Feedback, dt: float | bool, run
     if design.requirements is None and len(design.verified.proofs) > 1:
         run.note("The stored design has no list of its requirements, so judge those with analyze.")
     run.note("" if task.discrete else NOISE)
-    parts, places = [_Part(each, dt) for each in task.plants.parts], dict[str, dict[str, float]]()
+    parts, places = [_SampledPart(each, dt) for each in task.plants.parts], dict[str, dict[str, float]]()
     is_patched = any(each.patches for each in parts)
     run.note(HULL if task.coverage and not is_patched else "")
     if task.discrete and not is_patched:
@@ -88,7 +88,7 @@ def review_sampled(design: Reviewed, controller: Feedback, dt: float | bool, run
     return facts._replace(parameters=places.get(next(iter(facts.parameters), ""), facts.parameters))
 
 
-class _Part:
+class _SampledPart:
     """A connected part of the design's set, as sampled plants over theta in [-1, 1]^q."""
 
     def __init__(self, plants: Any, dt: float | bool) -> None:
@@ -142,7 +142,7 @@ class _Part:
         return Plant.split(A, B, C, D, plant)
 
 
-def _covered(design: Reviewed, parts: list[_Part], run: Run) -> tuple[Problem, dict[str, Any]] | None:
+def _covered(design: Reviewed, parts: list[_SampledPart], run: Run) -> tuple[Problem, dict[str, Any]] | None:
     """Cover the sampled plants of one part, if that is affordable and can be done."""
     if _obstacle(parts):
         return None
@@ -168,7 +168,7 @@ def _covered(design: Reviewed, parts: list[_Part], run: Run) -> tuple[Problem, d
     return None
 
 
-def _obstacle(parts: list[_Part]) -> str:
+def _obstacle(parts: list[_SampledPart]) -> str:
     """Say why the sampled plants are not covered, if that is plain beforehand."""
     plants, count = parts[0].plants, len(parts[0].ranges)
     if len(parts) > 1:
@@ -180,7 +180,7 @@ def _obstacle(parts: list[_Part]) -> str:
     return ""
 
 
-def _searched(design: Reviewed, parts: list[_Part], run: Run) -> tuple[Problem, dict[str, Any]]:
+def _searched(design: Reviewed, parts: list[_SampledPart], run: Run) -> tuple[Problem, dict[str, Any]]:
     """Return some plants as scenarios that stand for more, and where each lies."""
     plants, places = {NOMINAL: parts[0].nominal}, {}
     for part, scenario in zip(parts, design.task.plants.names if len(parts) > 1 else [""], strict=True):

@@ -93,6 +93,10 @@ class ParameterBox:
         """Return the plants at some points."""
         return self.family.at(self.values(points)).shifted(self.shift)
 
+    def approximated(self, order: int) -> "ParameterBox":
+        """Return the box itself, whose plants have no dead times."""
+        return self
+
     def shifted(self, shift: float) -> "ParameterBox":
         """Return the model with A - shift I for A."""
         return replace(self, cover=self.cover.shifted(shift), shift=self.shift + shift)

@@ -6,6 +6,7 @@ norm is a Schatten norm of a high order, which is smooth where singular values m
 """
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -92,7 +93,7 @@ class MuBound:
             going = (orders < self.order) | (lengths * promises > SETTLED)
             if not going.any():
                 break
-            state = active, lengths, orders, U, values, V, steps, promises
+            state: tuple[Any, ...] = active, lengths, orders, U, values, V, steps, promises
             active, lengths, orders, U, values, V, steps, promises = (each[going] for each in state)
             trials = found[active] + lengths[:, None] * steps
             tried = self._decomposed(M[active], trials)

@@ -60,7 +60,7 @@ class Expansions(NamedTuple):
 
     def prove(self, request: Request) -> Finding:
         """Search for the cells."""
-        return _Search(request).finding()
+        return _ExpansionSearch(request).finding()
 
 
 def has_many_parameters(plants: PlantSet) -> bool:
@@ -107,7 +107,7 @@ class _RefutedError(Exception):
     """A plant breaks the condition."""
 
 
-class _Search:
+class _ExpansionSearch:
     """Always halves the cell with the highest bound. A cell of a pole region has the bound 0 once proved."""
 
     def __init__(self, request: Request) -> None:

@@ -113,7 +113,8 @@ class FixedOrder(AffineForm):
 
     def _random_stack(self, reference: Reference, size: float, rng: np.random.Generator) -> Array:
         (m, p), k, (u, y) = self.mask.shape, self.order, reference.sizes
-        rates = np.exp(rng.uniform(*np.log(reference.band), k))
+        low, high = np.log(reference.band)
+        rates = np.exp(rng.uniform(low, high, k))
         rates = -np.expm1(-rates) if self.task.discrete else rates
         K = scaled(rng.normal(size=self.shape), np.r_[size * u, rates], np.r_[1 / y, np.ones(k)])
         K[:m, :p], K[m:, p:] = 0, -np.diag(rates)

@@ -111,7 +111,7 @@ class Form(ABC):
     def telling_points(self, *stacks: Array) -> Array:
         """Return points that span the poles of some stacks, at which their responses tell them apart."""
         m, p = self.mask.shape
-        sizes = abs(np.concatenate([np.linalg.eigvals(each[m:, p:]) for each in stacks]))
+        sizes = np.abs(np.concatenate([np.linalg.eigvals(each[m:, p:]) for each in stacks]))
         sizes = sizes[sizes > INTEGRATING * sizes.max(initial=0)]
         low, high = (sizes.min(), sizes.max()) if len(sizes) else (1.0, 1.0)
         return np.exp(1j) * np.geomspace(low / 100, high * 100, POINTS)

@@ -68,8 +68,7 @@ class Search:
 
     def add(self, place: Place) -> bool:
         """Add a working plant. Say whether it is new."""
-        if place.region.has_delays:
-            place = place._replace(region=place.region.approximated(self._pade))
+        place = place._replace(region=place.region.approximated(self._pade))
         plant = place.plant.shifted(self._discrete)
         new = not any(_is_same(plant, other) for other in self.plants)
         self.plants += [plant] * new

@@ -76,7 +76,7 @@ def prove(
     if not (verdict := is_stable_at(lft, centre, inequality.region, pause)):
         return IntervalOutcome(None, Witness(centre, np.nan, verdict is False))
     if inequality.needs_boxes:
-        return _Search(inequality, pause).run(groups)
+        return _TilingSearch(inequality, pause).run(groups)
     edges, nothing = np.array([0, inequality.contour.end]), np.zeros((1, len(inequality.pattern[0])), complex)
     return IntervalOutcome(Tiling(edges, np.array([LEAF]), np.zeros(0), groups, Scalings(nothing, nothing)))
 
@@ -89,7 +89,7 @@ def _groups(owners: Array) -> Array:
     return earlier // lengths[fitting][-1]
 
 
-class _Search:
+class _TilingSearch:
     def __init__(self, inequality: Inequality, pause: Callable[[], object]) -> None:
         self.inequality, self.pause, self.blocks = inequality, pause, inequality.lft.blocks
         self.scaler = Scaler(inequality, pause)

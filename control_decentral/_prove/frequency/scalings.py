@@ -39,7 +39,7 @@ class Fit(NamedTuple):
     moments: Array
 
 
-class _State(NamedTuple):
+class _Iterate(NamedTuple):
     L: Array
     G: Array
     values: Array
@@ -51,8 +51,8 @@ class _State(NamedTuple):
     def top(self) -> Array:
         return self.values[:, :, -1].max(axis=1)
 
-    def pick(self, index: Array) -> "_State":
-        return _State(*(each[index] for each in self))
+    def pick(self, index: Array) -> "_Iterate":
+        return _Iterate(*(each[index] for each in self))
 
 
 class Scaler:
@@ -111,7 +111,7 @@ class Scaler:
             pace = np.where(better, 0.3 * np.minimum(pace, state.top) + 0.7 * gained, 0.6 * pace)
         return Fit(scalings, top, moments)
 
-    def _stepped(self, state: _State, real: Array, temperature: Array, damping: Array) -> Scalings:
+    def _stepped(self, state: _Iterate, real: Array, temperature: Array, damping: Array) -> Scalings:
         count, size = real.shape
         gradient, hessian = self._derivatives(state, temperature)
         # G is measured against its own size, and stays zero where its block is complex.
@@ -132,7 +132,7 @@ class Scaler:
         inverse = np.linalg.inv(T)
         return Scalings(T @ state.L, inverse.conj().mT @ (state.G + share * dG) @ inverse)
 
-    def _derivatives(self, state: _State, temperature: Array) -> tuple[Array, Array]:
+    def _derivatives(self, state: _Iterate, temperature: Array) -> tuple[Array, Array]:
         """Return the soft maximum's gradient and Hessian in the unknowns of D, and then those of G."""
         count, corners, size = state.values.shape
         k, weights = min(LEADING, size), _soft(state.values, temperature)[1]
@@ -163,9 +163,9 @@ def tops(triangles: Triangles, scalings: Scalings) -> Array:
     return np.linalg.eigvalsh(left_sides(triangles, scalings)[0]).max(axis=(1, 2))
 
 
-def _evaluated(triangles: Triangles, scalings: Scalings) -> _State:
+def _evaluated(triangles: Triangles, scalings: Scalings) -> _Iterate:
     sides, U, discs = left_sides(triangles, scalings)
-    return _State(*scalings, *np.linalg.eigh(sides), U, discs)
+    return _Iterate(*scalings, *np.linalg.eigh(sides), U, discs)
 
 
 def _soft(values: Array, temperature: Array) -> tuple[Array, Array]:
@@ -176,7 +176,7 @@ def _soft(values: Array, temperature: Array) -> tuple[Array, Array]:
     return top.ravel() + temperature * np.log(total.ravel()), terms / total
 
 
-def _moments(state: _State) -> Array:
+def _moments(state: _Iterate) -> Array:
     slopes = _soft(state.values, SOFTNESS * abs(state.top) + 1e-7)[1][:, :, None]
     p, q = state.vectors, state.U @ state.vectors
     products = abs(p) ** 2, (p.conj() * q).real, abs(q) ** 2

@@ -45,7 +45,7 @@ class WiringLayout(NamedTuple):
     poles_first: bool = False
 
 
-class _Step(NamedTuple):
+class _SignedFactor(NamedTuple):
     """A factor, or its reciprocal. A reciprocal may have a numerator whose factors occur in it too."""
 
     factor: Node
@@ -193,7 +193,9 @@ class _Wiring:
                 return scale * coefficient, rest
         return 1.0, monomial
 
-    def _steps(self, monomial: Monomial, sharing: Callable[[Node, int], tuple[int, int, int]]) -> list[_Step]:
+    def _steps(
+        self, monomial: Monomial, sharing: Callable[[Node, int], tuple[int, int, int]]
+    ) -> list[_SignedFactor]:
         """Return the factors of a term in their order, from the input to the output."""
         if sum(abs(power) for _, power in monomial) > MOST_BLOCKS:
             raise too_large()
@@ -202,9 +204,9 @@ class _Wiring:
             if isinstance(factor, Table) and power < 0 and sharing(factor, -1)[2] == 1:
                 while left[factor]:
                     left[factor] += 1
-                    steps.append(_Step(factor, -1, self._taken(factor, left)))
+                    steps.append(_SignedFactor(factor, -1, self._taken(factor, left)))
         for factor, power in left.items():
-            steps += [_Step(factor, 1 if power > 0 else -1)] * abs(power)
+            steps += [_SignedFactor(factor, 1 if power > 0 else -1)] * abs(power)
         growth = {step: self._growth(step) for step in steps}
         proper = [step for step in steps if growth[step] <= 0]
         proper.sort(key=lambda step: self._place(step, *sharing(step.factor, step.sign)))
@@ -228,11 +230,11 @@ class _Wiring:
             left[factor] -= power
         return tuple(taken.items())
 
-    def _growth(self, step: _Step) -> int:
+    def _growth(self, step: _SignedFactor) -> int:
         factors = [(step.factor, step.sign), *step.numerator]
         return sum(power * degree(factor, self._degrees) for factor, power in factors)
 
-    def _place(self, step: _Step, down: int, across: int, terms: int) -> tuple[float, ...]:
+    def _place(self, step: _SignedFactor, down: int, across: int, terms: int) -> tuple[float, ...]:
         """Return the key by which a factor is sorted. The more it is shared, the further out it goes."""
         is_dynamic = step.factor.is_dynamic
         if is_dynamic and self._layout.poles_first:
@@ -245,7 +247,7 @@ class _Wiring:
         side = 1 if across > down else -1
         return side * (1 + is_dynamic), side * max(across / down, down / across), side * terms
 
-    def _step(self, step: _Step, signal: Signal) -> Signal:
+    def _step(self, step: _SignedFactor, signal: Signal) -> Signal:
         factor, diagram = step.factor, self._diagram
         if not signal:
             return signal

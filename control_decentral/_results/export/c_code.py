@@ -101,7 +101,7 @@ class _Station:
 
     def _body(self) -> list[str]:
         (_, A, B, C, D, L, limits), x, y = self.law, self._x, self._y
-        heard, kept = np.vstack([B, D]).any(axis=0), np.vstack([A, C]).any(axis=0)
+        heard, kept = abs(np.vstack([B, D])).sum(axis=0), abs(np.vstack([A, C])).sum(axis=0)
         lines = [f"const double {name} = usable(y[{k}]);" for k, name in enumerate(y) if heard[k]]
         lines += [f"const double {name} = state->{name};" for name, used in zip(x, kept, strict=True) if used]
         lines += ["(void)y;"] * (not heard.any()) + ["(void)state;"] * (not x) + [""]
