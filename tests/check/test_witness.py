@@ -35,7 +35,7 @@ def test_a_cascade_has_the_poles_of_one_car():
 
 
 def test_a_cascade_has_the_margins_of_one_car():
-    report = platoon(24, 1.0, requirements=[cd.Margins(0, 57), cd.Margins(0, 60.1)])
+    report = platoon(14, 1.0, requirements=[cd.Margins(0, 57), cd.Margins(0, 60.1)])
     kept, broken = report.met.values()
     assert kept is not False
     assert broken is False

@@ -190,8 +190,14 @@ def test_a_steady_gain_that_changes_sign_through_infinity_does_not():
 def test_a_direct_term_that_cannot_work_is_refused(dynamics, case, words):
     with pytest.raises(ValueError, match=f"'y1'.*{words}.*rolloff.*Order"):
         case.design(dynamics=dynamics, refine=True)
-    with pytest.raises(ValueError, match=words):
-        case.analyze(case.controller(1))
+
+
+def test_an_analysis_refuses_a_rational_loop_and_decides_one_that_costs_inf():
+    rational, noisy = rig(0, True, "systems", ["D22"], through=True), rig(0, noisy=True)
+    with pytest.raises(ValueError, match="rational"):
+        rational.analyze(rational.controller(1))
+    report = noisy.analyze(noisy.controller(1))
+    assert report.stable and report.worst_cost == report.cost_bound == np.inf
 
 
 @pytest.mark.parametrize(
@@ -231,7 +237,7 @@ def test_bad_dynamics(structure, build, error, words):
             lambda: cd.decentralized_h2(ct.tf([1, 0, 0], [1, 1]), [[1]], Q=1, R=1, dynamics=cd.PI()),
             "sys.*proper",
         ),
-        (lambda: cd.analyze(ct.tf(1, [1, 1]), ct.tf([-1, -1], 1), Q=1, R=1), "gain.*proper"),
+        (lambda: cd.analyze(ct.tf(1, [1, 1]), ct.tf([-1, -1, -1], 1), Q=1, R=1), "gain.*proper"),
         (lambda: cd.with_delays(ct.tf(1, [1, 1]), -1), "delays.*negative"),
         (lambda: cd.Structure(LOCAL, ties=[[1, 1], [0, 0]]), "ties"),
     ],

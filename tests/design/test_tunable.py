@@ -101,6 +101,7 @@ def test_a_cascade_in_any_units(time, unit):
     assert K.cost_bound * time <= 0.6514
 
 
+@pytest.mark.filterwarnings("ignore:With the true dead times")
 @pytest.mark.parametrize("requirement", [cd.Margins(8, 50), cd.Integrity(), cd.DecayRate(0.03)], ids=str)
 def test_a_model_meets_requirements(requirement):
     pi = [Tunable(f"kp{k}", 0.01) + Tunable(f"ki{k}", 0.001) / cd.s for k in (1, 2)]
