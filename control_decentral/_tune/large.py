@@ -32,8 +32,8 @@ logger = logging.getLogger(__name__)
 
 #: While stabilizing, a response may take this many solves.
 STAGE_STEPS = 100
-#: The values that stabilizing may take: with the user's weights, and then with cheap control.
-FIRST_VALUES, MORE_VALUES = 25, 600
+#: The values that stabilizing may take: at the first shift, with the user's weights, and with cheap control.
+OPENING_VALUES, FIRST_VALUES, MORE_VALUES = 4, 25, 600
 #: Control is made cheap by the square of the order over this.
 FEW_STATES = 8
 #: The values that one descent may take, and the change in the cost's logarithm that a sketch can resolve.
@@ -95,7 +95,11 @@ class SketchedLocalSearch(LocalSearch):
             return partial(costs, shift=ease * costs.rate / 4, state_weight=weight, steps=STAGE_STEPS)
 
         for weight, budget in (1.0, FIRST_VALUES), ((self.plants[0].order / FEW_STATES) ** 2, MORE_VALUES):
-            if (found := follow(partial(objective_at, weight), parameters, budget, pause)) is not None:
+            # Near the edge a response's length decides what can be sketched, so first move away from it.
+            start = (
+                Descent(objective_at(weight, 1.0), parameters, pause).go(OPENING_VALUES, RESOLVED).parameters
+            )
+            if (found := follow(partial(objective_at, weight), start, budget, pause)) is not None:
                 break
         return found
 
