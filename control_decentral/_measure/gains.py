@@ -1,14 +1,14 @@
 """The sweep for the peaks of a gain over frequency. Its values steer a search, and prove nothing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from .._base.arrays import Array, stacked
+from .._base.arrays import Array
 from .._loop.condition import PeakGain
 from .._loop.feedback import Loop
-from .responses import Responses
+from .responses import DeadTimes, DelayedResponses, Responses
 from .structured import MuBound, spectral_norms
 
 #: The frequency axis is cut into at most this many bands, each with this many points, and each is a part.
@@ -17,6 +17,8 @@ BANDS, BAND_POINTS = 14, 5
 FAR = 12.0
 #: The least damped poles whose frequencies are tried too.
 RESONANCES = 24
+#: A dead time makes the gain ripple. This many ripples of the longest are tried, each at this many points.
+RIPPLES, RIPPLE_POINTS = 20, 8
 #: In the bands that reach this share of the highest, up to this many steps close in on the peak, until it is
 #: this sure.
 NEAR, ZOOMS, SURE = 0.6, 10, 1e-7
@@ -38,6 +40,9 @@ class GainMeter:
     discrete: bool
     measure: PeakGain
     edges: Array
+    dead_times: DeadTimes | None = None
+    #: Frequencies that are tried beside the grid, and the widths of their peaks in the logarithm.
+    hints: tuple[Array, Array] = (np.zeros(0), np.zeros(0))
 
     @classmethod
     def around(cls, X: Array, discrete: bool, measure: PeakGain) -> "GainMeter":
@@ -50,6 +55,20 @@ class GainMeter:
         return cls(
             discrete, measure, np.geomspace(low, high, int(np.clip(3 * np.log10(high / low), 4, BANDS)) + 1)
         )
+
+    def with_dead_times(self, dead_times: DeadTimes, X: Array) -> "GainMeter":
+        """Return the meter for loops with true dead times. An approximant's X lends its resonances."""
+        poles, counts = np.linalg.eigvals(X), np.arange(1, RIPPLES * RIPPLE_POINTS)
+        poles = poles[poles.imag > abs(poles.real)]
+        ripples = 2 * np.pi * counts / (RIPPLE_POINTS * (dead_times.times.max() or 1.0))
+        hints = np.r_[ripples, abs(poles)], np.r_[1 / counts, abs(poles.real / poles.imag)]
+        return replace(self, dead_times=dead_times, hints=hints)
+
+    def responses(self, loops: Loop, chosen: slice = slice(None)) -> Responses:
+        """Return the responses of a stack of loops, or of a `chosen` part of it."""
+        if self.dead_times is None:
+            return Responses(loops, self.discrete)
+        return DelayedResponses(loops, self.dead_times._replace(times=self.dead_times.times[chosen]))
 
     def __call__(self, loops: Loop) -> "Peaks":
         """Read a stack of loops."""
@@ -74,14 +93,16 @@ class Peaks:
 
     def __init__(self, meter: GainMeter, loops: Loop) -> None:
         self._meter, self._loops = meter, loops
-        self._responses, self._mu = Responses(loops, meter.discrete), meter.mu
+        self._responses, self._mu = meter.responses(loops), meter.mu
         (grid, spacing), edges, poles = meter.grid, np.log(meter.edges[1:-1]), self._responses.poles
         count, every = len(poles), np.arange(len(poles))[:, None]
         damping = np.where(poles.imag > 0, abs(poles.real / poles.imag), np.inf)
         sharpest = every, np.argsort(damping, axis=1)[:, : min(RESONANCES, poles.shape[1] // 2)]
         resonances = np.log(abs(poles[sharpest]) + 1e-300).clip(grid[0], grid[-1])
-        logs = np.hstack([stacked(grid[None], count)[:, 0], resonances])
-        widths = np.hstack([np.full((count, len(grid)), spacing), np.minimum(damping[sharpest], spacing)])
+        shared = np.r_[grid, np.log(meter.hints[0]).clip(grid[0], grid[-1])]
+        steps = np.r_[np.full(len(grid), spacing), meter.hints[1]]
+        logs = np.hstack([np.tile(shared, (count, 1)), resonances])
+        widths = np.minimum(np.hstack([np.tile(steps, (count, 1)), damping[sharpest]]), spacing)
         gains, offsets = self._read(logs, np.zeros((*logs.shape, len(meter.measure.blocks))))
 
         inside = np.searchsorted(edges, logs)[:, None] == np.arange(len(edges) + 1)[:, None]
@@ -120,7 +141,7 @@ class Peaks:
         direct = np.block([[D, left[n:]], [right[:, n:], np.zeros((len(right), left.shape[1]))]])
         wider = Loop(X[None], np.hstack([B, left[:n]]), np.vstack([C, right[:, :n]])[None], direct)
         frequencies = np.r_[np.exp(self._meter.grid[0]), self.frequencies[index]]
-        M = Responses(wider, self._meter.discrete)(frequencies[None])[0]
+        M = self._meter.responses(wider, slice(index, index + 1))(frequencies[None])[0]
         left, right = M[:, :rows, columns:], M[:, rows:, :columns]
         if self._mu:
             factors = self._mu.factors(self._mu.balancing(M[:, :rows, :columns]))

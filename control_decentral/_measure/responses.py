@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import shortest_path
@@ -76,6 +77,42 @@ class Responses:
         return 1 / (
             resolvent_points(frequencies, self._discrete)[:, :, None] - self._poles[loops][:, None, :]
         )
+
+
+class DeadTimes(NamedTuple):
+    """Some "states" of a stack of loops, from the `first` on, are ports of `times`, one row a loop."""
+
+    first: int
+    times: Array
+
+
+class DelayedResponses(Responses):
+    """The responses of loops with true dead times, by linear solves. They tell nothing of the poles."""
+
+    def __init__(self, loops: Loop, dead_times: DeadTimes) -> None:
+        self._loops, self._dead_times = loops.map(lambda each: stacked(each, len(loops.X))), dead_times
+        self._D, self.poles = self._loops.D, np.zeros((len(loops.X), 0), complex)
+
+    def __call__(self, frequencies: Array) -> Array:
+        """Return what `Responses` does."""
+        _, B, C, D = (each[:, None] for each in self._loops)
+        return C @ _solved(self._pencils(slice(None), frequencies), B + 0j) + D
+
+    def batches(self, count: int) -> list[slice]:
+        """Cut so many frequencies into runs whose pencils fit in one batch."""
+        step = max(1, 5 * BATCH // self._loops.X.size)
+        return [slice(start, start + step) for start in range(0, count, step)]
+
+    def _sides(self, loops: Array, frequencies: Array) -> tuple[Array, Array]:
+        (_, B, C, _), R = self._loops.pick(loops), inverse(self._pencils(loops, frequencies)[:, 0])
+        return R @ B, C @ R
+
+    def _pencils(self, loops: Array | slice, frequencies: Array) -> Array:
+        """Return E - X, where the diagonal E has s for a state, and exp(s time) for a port."""
+        X, (first, times), s = self._loops.X[loops], self._dead_times, 1j * frequencies[..., None]
+        diagonals = np.repeat(s, X.shape[-1], axis=2)
+        diagonals[..., first : first + times.shape[1]] = np.exp(s * times[loops][:, None])
+        return diagonals[..., None] * np.eye(X.shape[-1]) - X[:, None]
 
 
 def _direct_responses(loops: Loop, frequencies: Array, discrete: bool) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 from .._base.arrays import Array
 from .._call.run import OutOfTimeError
 from .._loop.plant import Plant
+from .._loop.sets import Ported
 from .continuation import follow
 from .descent import KEPT, PRICE, Descent, without_cost
 from .forms import Form
@@ -61,6 +62,8 @@ class LocalSearch:
     limits: tuple[Limit, ...] = ()
     regularized: bool = False
     regularization: float = REGULARIZATION
+    #: The plants with their true dead times, where approximants cannot follow the gains.
+    delayed: tuple[Ported, ...] = ()
 
     @property
     def budget(self) -> int:
@@ -76,7 +79,7 @@ class LocalSearch:
             return WorstCase(
                 self.form, self.plants, self.limits, 0 * near, RANKING_REGULARIZATION, rough=True
             )
-        return WorstCase(self.form, self.plants, self.limits, near, self.regularization)
+        return WorstCase(self.form, self.plants, self.limits, near, self.regularization, delayed=self.delayed)
 
     def log_at(self, parameters: Array) -> float:
         """Return the logarithm of the worst cost; inf if a loop is unstable."""

@@ -19,9 +19,11 @@ from .._loop.channels import COST, Poles
 from .._loop.condition import Condition, cost_condition
 from .._loop.feedback import Loop
 from .._loop.plant import LARGE, Plant
+from .._loop.sets import Ported
 from .._measure.exact import units_of
-from .._measure.gains import Peaks
+from .._measure.gains import GainMeter, Peaks
 from .._measure.measures import Gramians, PoleMeter, Reading, Spectrum, meter_for
+from .._measure.responses import DeadTimes
 from .descent import Value
 from .forms import Form
 from .interconnection import Interconnection
@@ -63,7 +65,7 @@ class WorstCase:
     Every state gets `regularization` times a typical noise and weight, so that no mode can drift to the
     edge of stability unnoticed. Those are typical of the loop if it is `settled` and stable, else of an LQR
     that stabilizes the plants, and with `rough` of the balanced plant. The plants come with A - I in
-    discrete time.
+    discrete time. If they are also given as `delayed`, gains are read with their true dead times.
     """
 
     def __init__(
@@ -75,6 +77,7 @@ class WorstCase:
         regularization: float,
         settled: bool = True,
         rough: bool = False,
+        delayed: Sequence[Ported] = (),
     ) -> None:
         self._form, self._discrete, K = form, form.task.discrete, form.stack(near)
         self._costs, self._limits, self.rate = list[_Term](), list[_Term](), 0.0
@@ -94,6 +97,10 @@ class WorstCase:
             )
             self._costs.append(term._replace(measure=measure))
         for limit in sorted(limits, key=lambda each: not each.lowered):
+            # Only the approximants can tell whether the loop of an outage is stable.
+            if delayed and limit.steering.gamma is not None and not limit.condition.aim:
+                self._limits += self._delayed_terms(delayed, stacks[0], limit, K)
+                continue
             for index, (stack, term) in enumerate(zip(stacks, self._costs, strict=True)):
                 if term.measure.by_schur and isinstance(limit.steering.channel, Poles):
                     meter = PoleMeter(limit.steering, self._discrete)
@@ -145,6 +152,27 @@ class WorstCase:
     def _term(self, stack: Plant, limit: Limit, units: Array, K: Array) -> _Term:
         loops = Interconnection(self._form, stack, limit.steering.channel, units)
         return _Term(loops, meter_for(limit.steering, self._discrete, loops.loops(K).X[0]), limit, units)
+
+    def _delayed_terms(
+        self, plants: Sequence[Ported], approximants: Plant, limit: Limit, K: Array
+    ) -> list[_Term]:
+        channel, terms = limit.steering.channel, []
+        X = Interconnection(self._form, approximants, channel).loops(K).X[0]
+        meter = meter_for(limit.steering, self._discrete, X)
+        assert isinstance(meter, GainMeter)
+        for order, ports in sorted({(plant.order, blocks.size) for plant, blocks in plants}):
+            alike = [each for each in plants if (each.plant.order, each.blocks.size) == (order, ports)]
+            (stack,) = by_order([each.plant for each in alike])
+            sizes = (
+                Interconnection(self._form, stack, channel).loops(K).map(lambda each: abs(each).max(axis=0))
+            )
+            units, times = (
+                units_of(sizes).states,
+                np.array([each.blocks.times(np.zeros(0)) for each in alike]),
+            )
+            own = meter.with_dead_times(DeadTimes(order - ports, times), X) if ports else meter
+            terms.append(_Term(Interconnection(self._form, stack, channel, units), own, limit, units))
+        return terms
 
     def _gradients(
         self, parameters: Array, K: Array, readings: list[tuple[_Term, Loop, Reading]], parts: Array

@@ -15,8 +15,9 @@ from .._base.arrays import Array
 from .._base.workers import results
 from .._call.run import OutOfTimeError, Run
 from .._loop.condition import Condition, cost_condition
+from .._loop.lft import Blocks
 from .._loop.plant import LARGE, Plant
-from .._loop.sets import PADE_ORDERS, hulls
+from .._loop.sets import PADE_ORDERS, ModelSet, Ported, hulls
 from .._measure.regions import Place, loops_over, proved_regions
 from .._measure.worst import WorstPlantSearch, sample_points
 from .._read.problem import Problem
@@ -48,6 +49,8 @@ SAME = 2e-4
 AGREEMENT = (2, 5 * SAME), (4, SAME)
 #: Padé approximants of two orders agree if the logarithms of their costs and levels differ by less than this.
 PADE_AGREEMENT = 1e-3
+#: A gain may peak where a dead time has turned many times. Past this order, true delays are cheaper.
+PADE_FOR_GAINS = 5
 #: Finer approximants are no help to a controller that breaks a limit by this much, in its logarithm.
 HOPELESS = 0.5
 
@@ -60,6 +63,7 @@ class Search:
         self._plants = problem.task.plants
         self._regions, self.plants = proved_regions(problem), list[Plant]()
         self._places, self._pade = list[Place](), PADE_ORDERS[0]
+        self._reads_true_gains = False
         self.is_small, self.is_sketched = problem.task.plant.order <= FEW_STATES, False
         for region in self._regions[:SCENARIOS]:
             count = CORNERS if len(self._regions) <= 2 else 2
@@ -79,7 +83,10 @@ class Search:
         self, form: Form, limits: Sequence[Limit] = (), regularization: float = REGULARIZATION
     ) -> LocalSearch:
         """Return the descents at the present working plants."""
-        return LocalSearch(form, tuple(self.plants), tuple(limits), self._regularized, regularization)
+        delayed = tuple(map(_with_dead_times, self._places)) if self._reads_true_gains else ()
+        return LocalSearch(
+            form, tuple(self.plants), tuple(limits), self._regularized, regularization, delayed
+        )
 
     def reference(self, conditions: Sequence[Condition] = ()) -> Reference:
         """Return the LQR of the plant in the middle of the set, with some conditions in mind."""
@@ -171,6 +178,9 @@ class Search:
             room = min([PADE_AGREEMENT, *(each.slack / 2 for each in proved)])
             if -PADE_AGREEMENT < max(value.excess, -room) - max(found.excess, -room) < room:
                 return False
+            if order > PADE_FOR_GAINS and not self._reads_true_gains:
+                self._reads_true_gains = True
+                return True
         self._pade, self._places, self.plants = order, places, plants
         self._regions = [region.approximated(order) for region in self._regions]
         return True
@@ -232,6 +242,11 @@ def with_scalings(form: Form, parameters: Array, limits: Sequence[Limit]) -> Arr
     """Return the form's parameters and those of the limits' scalings, which are zero if missing."""
     size = max([form.size, *(each.scaling.stop for each in limits)])
     return np.pad(parameters[:size], (0, max(size - len(parameters), 0)))
+
+
+def _with_dead_times(place: Place) -> Ported:
+    region = place.region
+    return region.fixed(place.point).ported if isinstance(region, ModelSet) else Ported(place.plant, Blocks())
 
 
 def _is_same(first: Plant, second: Plant) -> bool:

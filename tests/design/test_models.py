@@ -116,3 +116,18 @@ def test_a_biproper_plant_is_analysed_with_an_infinite_cost(dead, gain, stable):
 def test_what_a_model_cannot_take_is_refused(G, options, error, words):
     with pytest.raises(error, match=words):
         cd.decentralized_h2(G, [[1]], Q=1, R=1, **options)
+
+
+def test_margins_hold_where_a_fast_loop_sees_another_loops_long_dead_time():
+    """The peak lies where the dead time has turned many times, which no affordable approximant follows."""
+    gains, lags, deads = np.array([[[1, 0.9], [0.9, 1]], [[3, 3], [3, 1]], [[10, 20], [15, 0]]])
+    G = cd.block(
+        [
+            [process(*each) for each in zip(*rows, strict=True)]
+            for rows in zip(gains, lags, deads, strict=True)
+        ]
+    )
+    limit = cd.Sensitivity(1.5)
+    K = cd.decentralized_h2(G, np.eye(2), Q=1, R=1, dynamics=cd.PID(filter=0.5), requirements=limit)
+    L = process(gains, lags, deads, 1j * W[:, None, None]) @ K(1j * W).transpose(2, 0, 1)
+    assert 1.495 < np.linalg.norm(np.linalg.inv(np.eye(2) - L), 2, axis=(1, 2)).max() <= 1.5
