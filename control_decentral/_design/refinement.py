@@ -78,6 +78,8 @@ class Refinement:
     slacks: dict[Condition, float] = field(default_factory=dict)
     #: The parameters of the user's own start.
     start: Array | None = None
+    #: The best end of a rough descent, until it has been proved.
+    unpolished: list[Optimum] = field(default_factory=list)
 
     @property
     def limits(self) -> list[Limit]:
@@ -93,6 +95,7 @@ class Refinement:
     def candidates(self, ends: Sequence[Optimum]) -> list[Optimum]:
         """Polish the promising ends of rough descents, under the requirements. The best come first."""
         found, behind = list[Optimum](), FAR_BEHIND if self.form.has_local_minima else BEHIND
+        self.unpolished[:] = [] if self.requirements else ends[:1]
         for end in ends:
             kept = [each.log for each in found if each.keeps_limits]
             is_behind = not end.keeps_limits or end.log > min(kept, default=np.inf) + behind
@@ -205,6 +208,9 @@ class Refinement:
                 ]
             elif cost.is_marginal and regularization < MOST_REGULARIZATION and not any(learned):
                 regularization *= MORE_REGULARIZATION
+                # Polishing can chase the rounding of its own costs into gains too stiff for any proof.
+                if self.unpolished:
+                    yield self.proved(self.unpolished.pop().parameters)[0]
             elif not any(learned):
                 return
             if (again := self.again(parameters, limits, regularization)) is None:
