@@ -45,8 +45,8 @@ NOISE = (
 )
 HULL = "The design keeps only a hull around its black box, so a plant named here may lie outside the model."
 SEARCHED = (
-    "Nothing is proved for the sampled set: {}. The figures are the worst of {} plants. For a proof, design "
-    "for the sampled plant, or leave the sampling some room in the continuous design's margins."
+    "Nothing is proved for the sampled set: {}. The figures are the worst of {} plants. Sampling costs some "
+    "phase, so a continuous design needs room in its margins."
 )
 
 

@@ -49,8 +49,15 @@ class Goal(NamedTuple):
 
     def shown(self, figure: float) -> str:
         """Print a figure, with as many digits as tell it from the limit."""
-        pairs = ((self.show(figure, digits), self.show(self.limit, digits)) for digits in range(4, 10))
-        return next((text for text, limit in pairs if text != limit), self.show(figure, 4))
+        for digits in range(4, 10):
+            text, limit = self.show(figure, digits), self.show(self.limit, digits)
+            # Margins are two numbers, and either may be the one that was asked for.
+            if all(
+                one != other or "inf" in one
+                for one, other in zip(text.split(","), limit.split(","), strict=True)
+            ):
+                return text
+        return self.show(figure, 4)
 
     def level(self, figure: float) -> float | None:
         """Return a figure over its limit, so that 1 is the edge. A region of poles has no level."""

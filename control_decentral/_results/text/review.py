@@ -58,7 +58,7 @@ def verdict(analysis: Assessment) -> str:
 
 def verdict_lines(analysis: Assessment) -> list[str]:
     """Return the verdicts in a few sentences."""
-    lines = [f"Stability: {verdict(analysis)}."]
+    lines = [f"{verdict(analysis).capitalize()}."]
     lines += [
         f"{each.requirement!r}: {_VERDICTS[each.met]}. The worst found is {each.worst}."
         for each in analysis.verdicts
