@@ -38,7 +38,7 @@ PEER_BUSES = 300
 #: The damping that stabilizers must give.
 DAMPING = 0.2
 #: With a parameter on every line: the largest grid that the earlier release is given, and its time limit.
-RELEASE_BUSES, RELEASE_SECONDS = 118, 300
+RELEASE_BUSES, RELEASE_SECONDS = 118, 60
 
 
 def refine(name):
