@@ -38,3 +38,4 @@ def test_a_large_sparse_plant_is_sketched():
     grid = cd.plants.power_grid(100)
     K = cd.decentralized_h2(grid.sys, grid.structure, Q=1, R=1, refine=True)
     assert unwrapped(K).route is Route.SKETCHED_SEARCH
+    assert not any("dense matrices" in note for note in unwrapped(K).notes)
