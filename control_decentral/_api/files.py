@@ -1,10 +1,9 @@
 """Results in a file that runs no code when it is opened."""
 
 import os
-from pathlib import Path
 from typing import Any
 
-from .._base.files import replacing
+from .._base.files import checked_path, replacing
 from .._call.run import running
 from .._results.analysis import Analysis
 from .._results.controller import Controller
@@ -26,7 +25,7 @@ def save(result: Controller | Analysis | SparsityPath | Digital, path: str | os.
         The file, with any suffix. It is a ZIP archive of a JSON document and of arrays.
     """
     data = stored_form(result)
-    with replacing(_checked(path)) as file:
+    with replacing(checked_path(path)) as file:
         archive.write(data, file)
 
 
@@ -60,14 +59,8 @@ def load(path: str | os.PathLike[str], *, settings: Settings | None = None) -> A
     ...     cd.load(f"{folder}/gain").certificate.verify()
     True
     """
-    with running(settings, False, None) as run, open(_checked(path), "rb") as file:
+    with running(settings, False, None) as run, open(checked_path(path), "rb") as file:
         data = archive.read(file, run.settings.memory_limit)
         if not (isinstance(data, list) and len(data) == 3):
             raise ValueError("path is damaged, or is no file that save has written: it holds no result")
         return restore(*data)
-
-
-def _checked(path: Any) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"path must be a string or a path, but is of type {type(path).__name__}")
-    return Path(path)

@@ -23,3 +23,10 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         os.replace(draft, path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def checked_path(path: object) -> Path:
+    """Return the `path` argument, or refuse it."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be a string or a path, but is of type {type(path).__name__}")
+    return Path(path)

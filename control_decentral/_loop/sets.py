@@ -26,6 +26,24 @@ CORNERS, STATES, FEWEST_CORNERS = 2**20, 32, 2**8
 PADE_ORDERS = (3, 5, 8, 12, 18)
 
 
+class UnitBox:
+    """The points theta in [-1, 1]^q of a set that has `names` for its q parameters."""
+
+    @property
+    def count(self: Any) -> int:
+        """The number of corners."""
+        return 2 ** len(self.names)
+
+    @property
+    def centre(self: Any) -> Array:
+        """The point in the middle of the ranges."""
+        return np.zeros(len(self.names))
+
+    def corners(self: Any, indices: Array) -> Array:
+        """Return the points of some corners."""
+        return box_corners(indices, len(self.names))
+
+
 class Ported(NamedTuple):
     """A plant whose last "states" are ports, and the blocks that close them."""
 
@@ -198,7 +216,7 @@ class VertexSet(_Stacked):
 
 
 @dataclass(frozen=True, eq=False)
-class BoxSet(_Set):
+class BoxSet(_Set, UnitBox):
     """[A, B2] plus the sum of theta_k [dA_k, dB_k]. Bit k of a corner's index is set where theta_k = 1.
 
     Row k of the sparse `directions`, shaped (q, n * (n + m)), is [dA_k, dB_k] flattened by rows; none is
@@ -216,20 +234,6 @@ class BoxSet(_Set):
         if self.parameters:
             return physical_values(self.parameters, point)
         return dict(zip(self.names, point.tolist(), strict=True))
-
-    @property
-    def count(self) -> int:
-        """The number of corners."""
-        return 2 ** len(self.names)
-
-    @property
-    def centre(self) -> Array:
-        """The point of the mean plant."""
-        return np.zeros(len(self.names))
-
-    def corners(self, indices: Array) -> Array:
-        """Return the points of some corners."""
-        return box_corners(indices, len(self.names))
 
     def at(self, points: Array) -> Plant:
         """Return the plants at some points."""
@@ -294,7 +298,7 @@ class BoxSet(_Set):
 
 
 @dataclass(frozen=True, eq=False)
-class ModelSet(_Set):
+class ModelSet(_Set, UnitBox):
     """The plants of a model: `open`, with `blocks` around its ports. Build one by `model_set`.
 
     Proofs are for exactly those. Where matrices are asked for, as by a search, each dead time becomes a Padé
@@ -343,23 +347,9 @@ class ModelSet(_Set):
         return tuple(each.name for each in self.parameters)
 
     @property
-    def count(self) -> int:
-        """The number of corners."""
-        return 2 ** len(self.parameters)
-
-    @property
-    def centre(self) -> Array:
-        """The point in the middle of the ranges."""
-        return np.zeros(len(self.parameters))
-
-    @property
     def nominal_point(self) -> Array:
         """The point of the nominal values."""
         return _nominal_point(self.parameters)
-
-    def corners(self, indices: Array) -> Array:
-        """Return the points of some corners."""
-        return box_corners(indices, len(self.parameters))
 
     def named(self, point: Array) -> dict[str, float]:
         """Return the parameters' values by name, after the scenario's name with the value 1."""

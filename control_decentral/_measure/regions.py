@@ -17,8 +17,8 @@ from .._loop.sets import (
     ModelSet,
     Patch,
     ScenarioSet,
+    UnitBox,
     VertexSet,
-    box_corners,
     hulls,
     pieces,
     single,
@@ -28,7 +28,7 @@ from .._read.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
-class ParameterBox:
+class ParameterBox(UnitBox):
     """The user's model or a patch of it, with each parameter's range mapped to [-1, 1]. `cover` holds it."""
 
     names: tuple[str, ...]
@@ -60,20 +60,6 @@ class ParameterBox:
     def mean(self, as_sparse: bool) -> Plant:
         """Return the plant in the middle of the cover."""
         return self.cover.mean(as_sparse)
-
-    @property
-    def count(self) -> int:
-        """The number of corners."""
-        return 2 ** len(self.names)
-
-    @property
-    def centre(self) -> Array:
-        """The point in the middle of the ranges."""
-        return np.zeros(len(self.names))
-
-    def corners(self, indices: Array) -> Array:
-        """Return the points of some corners."""
-        return box_corners(indices, len(self.names))
 
     def values(self, points: Array) -> Array:
         """Return the parameters' values at some points."""

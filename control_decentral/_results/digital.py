@@ -3,14 +3,13 @@
 import os
 import re
 from functools import cached_property
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from control import NonlinearIOSystem, StateSpace
 
 from .._base.arrays import Array, to_dense
-from .._base.files import replacing
+from .._base.files import checked_path, replacing
 from .._base.numerics import quiet
 from .._base.wrapper import Wrapper, unwrapped
 from .._call.errors import SynthesisError
@@ -111,9 +110,7 @@ class Digital(StateSpace, Wrapper[Deployment]):
         path : str or path-like
             Without a suffix. Its last part must be a C identifier that starts with a letter.
         """
-        if not isinstance(path, str | os.PathLike):
-            raise TypeError(f"path must be a string or a path, but is {path!r}")
-        path = Path(path)
+        path = checked_path(path)
         if not re.fullmatch("[A-Za-z][A-Za-z0-9_]*", path.name):
             raise ValueError(
                 f"path ends in {path.name!r}, which names the C functions; use a letter and then only "
